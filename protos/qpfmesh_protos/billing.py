@@ -92,7 +92,6 @@ class Bill:
         self,
         allowance: Allowance = UNLIMITED,
         *,
-        key: str = "",
         worker: str = "",
         earlier: Sequence[Charge] = (),
         store: Callable[[int, Charge, bool], None] = lambda place, charge, new: None,
@@ -101,7 +100,7 @@ class Bill:
         self.cap: SpendingCap | None = None
         self.clean_ups: list[Callable[[], None]] = []  # to call once the answers are safe
         self._allowance = allowance
-        self._key = key or secrets.token_hex(16)
+        self._key = secrets.token_hex(16)
         self._worker = worker
         self._store = store
 

@@ -20,6 +20,7 @@ MAX_BACKOFF_SECONDS = 4.0  # after transient faults; jobs wait this long for a p
 # A colon cannot be in a stream's name, which is also a directory's.
 _SEPARATOR = "~"
 _QUEUE = "QPFMESH_WORK_"
+_ANSWERS = "QPFMESH_ANSWERS_"
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,8 @@ class Subjects:
         self.work = f"qpfmesh.work.{self._token}"
         self.notices = f"qpfmesh.notice.{self._token}"
         self.data = BlobStream(DATA_STREAMS + self._token, f"qpfmesh.data.{self._token}")
-        self.answers = BlobStream(
-            f"QPFMESH_ANSWERS_{self._token}", f"qpfmesh.answers.{self._token}"
-        )
+        self.answers = BlobStream(_ANSWERS + self._token, f"qpfmesh.answers.{self._token}")
+        self.tallies = f"{self.answers.prefix}.tally"  # then a lab, a worker and a serial
 
     def heartbeat(self, lab: str, worker: str) -> str:
         return f"qpfmesh.workers.{self._token}.{lab}.{worker}"
@@ -60,7 +60,16 @@ class Subjects:
 
 def queue_solver(stream: str) -> str | None:
     """The solver whose work queue a stream is, if it is one."""
-    token = stream.removeprefix(_QUEUE)
+    return _solver_after(_QUEUE, stream)
+
+
+def answers_solver(stream: str) -> str | None:
+    """The solver whose answers a stream holds, if it does."""
+    return _solver_after(_ANSWERS, stream)
+
+
+def _solver_after(prefix: str, stream: str) -> str | None:
+    token = stream.removeprefix(prefix)
     return token.replace(_SEPARATOR, ":") if token != stream and _SEPARATOR in token else None
 
 

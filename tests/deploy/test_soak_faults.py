@@ -56,6 +56,7 @@ class Soak:
         self.finished = {}  # by id
         self.faults, self.refusals = Counter(), Counter()
         self.work = []  # the client, solver and gate of each job
+        self.killed = set()  # process ids
         self.over = threading.Event()
         self.relay = sites.enter_context(Relay(sites.leaf_ports[0]))
         self.leaf = sites.leaf("delft", dial=[self.relay.port])
@@ -118,6 +119,7 @@ class Soak:
 
     def kill(self, victim):
         assert victim.process.poll() is None, "it died by itself"
+        self.killed.add(victim.process.pid)
         victim.kill()
         self.sites.mesh.restart(victim)
         self.sites.mesh.ready()
@@ -138,10 +140,20 @@ class Soak:
         on_nats(self.sites.nats, lambda connection: connection.jetstream.delete_stream("OTHER"))
 
     def done_by_workers(self):
+        """Paid work costs money once it is begun, and free work counts once it is finished."""
         done = Counter()
         for client, solver, gate in self.work:
-            done[client, LAB_OF[solver], solver] += len(gate.arrivals())
+            finished = sum(subproblems for _, _, subproblems in gate.solved())
+            own = len(gate.arrivals()) if solver == "gated:paid" else finished
+            done[client, LAB_OF[solver], solver] += own
         return done
+
+    def last_of_killed_workers(self):
+        """By client: free work that a worker may have finished, and not lived to report."""
+        free = [(client, gate) for client, solver, gate in self.work if solver == "gated:free"]
+        batches = sorted((*each, client) for client, gate in free for each in gate.solved())
+        last = {process: {client: count} for _, process, count, client in batches}
+        return sum((Counter(last[process]) for process in self.killed & last.keys()), Counter())
 
 
 @pytest.mark.slow
@@ -186,9 +198,10 @@ def test_no_job_is_lost_or_wrong_and_the_ledger_equals_the_work(tmp_path):
     assert set(Counter(record["job"] for record in sites.logged("job finished")).values()) == {1}
     assert not [line for line in sites.lines if "Traceback" in line]
     assert {(row.client, row.lab, row.solver) for row in rows} == done.keys()
+    unreported = soak.last_of_killed_workers()
     for row in rows:
         truth = done[row.client, row.lab, row.solver]
         if row.solver == "gated:paid":  # a worker may die between a bill and its call
             assert row.paid_subproblems - row.unconfirmed_calls <= truth <= row.paid_subproblems
-        else:  # a reply can be lost, and free work has no other record
-            assert 0.9 * truth <= row.subproblems <= truth
+        else:
+            assert truth - unreported[row.client] <= row.subproblems <= truth

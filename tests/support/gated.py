@@ -37,6 +37,16 @@ class Gate:
         log = self.folder / "arrivals"
         return [int(line) for line in log.read_text().split()] if log.exists() else []
 
+    def solved(self):
+        """For each batch that was solved to its end: the time, the process and the subproblems."""
+        log = self.folder / "solved"
+        lines = log.read_text().splitlines() if log.exists() else []
+        return [tuple(map(int, line.split())) for line in lines]
+
+    def note_solved(self, subproblems):
+        with (self.folder / "solved").open("a") as log:
+            log.write(f"{time.time_ns()} {os.getpid()} {subproblems}\n")
+
     def holder(self):
         """A process that is being held, if any."""
         arrivals = self.arrivals()
@@ -65,9 +75,12 @@ class GatedEngine(Engine):
         return replace(self._native.describe(), paid=self._paid, settings=("gate",))
 
     def solve(self, batch, settings):
-        if "gate" in settings:
-            Gate(settings["gate"]).go_through(len(batch))
-        return self._native.solve(batch, {})
+        if "gate" not in settings:
+            return self._native.solve(batch, {})
+        (gate := Gate(settings["gate"])).go_through(len(batch))
+        answers = self._native.solve(batch, {})
+        gate.note_solved(len(batch))
+        return answers
 
 
 ENGINES = {

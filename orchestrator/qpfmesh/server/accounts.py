@@ -9,14 +9,16 @@ import asyncio
 import math
 import time
 from collections import OrderedDict
+from collections.abc import Sequence
 from contextlib import suppress
 
 from qpfmesh.server.access import Access
 from qpfmesh.server.store.index import JobIndex
-from qpfmesh.server.store.ledger import Ledger, is_free, paid_use
-from qpfmesh.solving.nats import NatsTransport
+from qpfmesh.server.store.ledger import Ledger, paid_use
+from qpfmesh.solving.nats import NatsTransport, UseListener
 from qpfmesh_protos.billing import UNLIMITED, Allowance, Charge
 from qpfmesh_protos.errors import BudgetError, UnavailableError
+from qpfmesh_protos.v1.bus_pb2 import Tally
 from qpfmesh_protos.v1.hub_pb2 import Quota
 from qpfmesh_protos.v1.job_store_pb2 import JobRecord, LedgerAccount
 
@@ -27,7 +29,7 @@ _LAST_BILL_SECONDS = 5.0  # after a job's end, for a worker that had just taken 
 _CONFIRMATION_SECONDS = 600.0
 
 
-class Accounts:
+class Accounts(UseListener):
     def __init__(self, ledger: Ledger, index: JobIndex, access: Access) -> None:
         self.ledger = ledger
         self._index = index
@@ -41,14 +43,13 @@ class Accounts:
             self._owners.popitem(last=False)
 
     def on_charge(self, job: str, solver: str, charge: Charge) -> None:
-        """For the transport's thread."""
-        stored = self._index.jobs.get(job)
-        if (client := stored.record.owner if stored else self._owners.get(job)) is None:
-            return
-        if is_free(charge):
-            self.ledger.defer(client, job, solver, charge)
-        else:
+        if (client := self._owner(job)) is not None:
             self._loop.call_soon_threadsafe(self.ledger.note, client, job, solver, charge)
+
+    def on_tallies(self, solver: str, lab: str, tallies: Sequence[Tally]) -> None:
+        for tally in tallies:
+            if (client := self._owner(tally.job)) is not None:
+                self.ledger.tally(client, solver, lab, tally)
 
     def stored_bytes(self, client: str) -> int:
         jobs = self._index.jobs.values()
@@ -141,6 +142,12 @@ class Accounts:
                 if now - since >= _LAST_BILL_SECONDS:
                     with suppress(UnavailableError):
                         await self._close(transport, key, now - since)
+
+    def _owner(self, job: str) -> str | None:
+        """On any thread."""
+        if stored := self._index.jobs.get(job):
+            return stored.record.owner
+        return self._owners.get(job, self.ledger.owners.get(job))
 
     async def _close(self, transport: NatsTransport, key: str, waited: float) -> None:
         if key not in self.ledger.accounts:

@@ -46,7 +46,7 @@ async def open_hub(connection: Connection, access: Access, limits: Limits) -> As
     await (index := JobIndex(streams)).open()
     await (room := Room(Streams(connection, _CALL_TIMEOUT_SECONDS, await_room=False))).look()
     accounts = Accounts(Ledger(streams), index, access)
-    with NatsTransport(connection.settings, on_charge=accounts.on_charge) as transport:
+    with NatsTransport(connection.settings, listener=accounts) as transport:
         await (roster := Roster(streams, transport)).read_stored()
         yield Hub(
             limits=limits,

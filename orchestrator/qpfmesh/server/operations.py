@@ -124,7 +124,7 @@ class Operations:
         return job
 
     def use(self, job: Job) -> list[LedgerRow]:
-        (ledger := self._hub.accounts.ledger).note_deferred()
+        (ledger := self._hub.accounts.ledger).note_tallies()
         entries = ledger.by_job.get(job.id, {}).values()
         return summed_rows(entries, job.create_time.ToNanoseconds() / 1e9, math.inf)
 

@@ -20,6 +20,7 @@ from qpfmesh.server.operations import Operations
 from qpfmesh.server.retention import Retention
 from qpfmesh.server.scheduler import Scheduler
 from qpfmesh.server.service import JOB_SERVICE, JobService
+from qpfmesh.server.solver_records import SolverRecords
 from qpfmesh_protos.grpc_server import RunningServer, grpc_server
 from qpfmesh_protos.nats_connection import connect
 from qpfmesh_protos.settings import Listener, NatsSettings
@@ -86,6 +87,7 @@ async def serve(
             hub.peers.run(server.address, scheduler.job_count),
             hub.accounts.ledger.follow(),
             hub.accounts.close_ended(hub.transport),
+            SolverRecords(hub.for_calls.streams, hub.index, hub.accounts).follow(),
             operations.cancel_revoked(),
             Retention(hub.for_jobs, hub.index, limits.retention_hours * 3600).run(),
             _keep_health(server, hub),

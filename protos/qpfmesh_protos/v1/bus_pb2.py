@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from qpfmesh_protos.v1 import solver_pb2 as qpfmesh_dot_v1_dot_solver__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14qpfmesh/v1/bus.proto\x12\nqpfmesh.v1\x1a\x17qpfmesh/v1/solver.proto\"\xe8\x01\n\x04Task\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0b\n\x03job\x18\x02 \x01(\t\x12\x14\n\x0corchestrator\x18\x03 \x01(\t\x12+\n\x07request\x18\x04 \x01(\x0b\x32\x18.qpfmesh.v1.SolveRequestH\x00\x12\x15\n\x0brequest_key\x18\x05 \x01(\tH\x00\x12\x11\n\tpack_keys\x18\x06 \x03(\t\x12\x0c\n\x04paid\x18\x07 \x01(\x08\x12\x19\n\x0cseconds_left\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08withdraw\x18\t \x01(\tB\t\n\x07payloadB\x0f\n\r_seconds_left\"\x98\x01\n\rStructurePack\x12=\n\nstructures\x18\x01 \x03(\x0b\x32).qpfmesh.v1.StructurePack.StructuresEntry\x1aH\n\x0fStructuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.qpfmesh.v1.Structure:\x02\x38\x01\"\x8f\x02\n\x05Reply\x12\x0c\n\x04task\x18\x01 \x01(\t\x12\x0e\n\x06worker\x18\x02 \x01(\t\x12-\n\x08response\x18\x03 \x01(\x0b\x32\x19.qpfmesh.v1.SolveResponseH\x00\x12\x10\n\x06stored\x18\x04 \x01(\x08H\x00\x12\"\n\x05\x66\x61ult\x18\x05 \x01(\x0b\x32\x11.qpfmesh.v1.FaultH\x00\x12(\n\x08handback\x18\x06 \x01(\x0e\x32\x14.qpfmesh.v1.HandbackH\x00\x12\x1e\n\x04\x62ill\x18\x07 \x01(\x0b\x32\x10.qpfmesh.v1.Bill\x12\x1b\n\x0e\x65ngine_seconds\x18\x08 \x01(\x01H\x01\x88\x01\x01\x42\t\n\x07outcomeB\x11\n\x0f_engine_seconds\"&\n\x05\x46\x61ult\x12\x0c\n\x04\x63ode\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x90\x01\n\tHeartbeat\x12.\n\x0c\x63\x61pabilities\x18\x01 \x01(\x0b\x32\x18.qpfmesh.v1.Capabilities\x12\x12\n\nis_default\x18\x02 \x01(\x08\x12\x0c\n\x04task\x18\x03 \x01(\t\x12 \n\x05pause\x18\x04 \x01(\x0b\x32\x11.qpfmesh.v1.Pause\x12\x0f\n\x07leaving\x18\x05 \x01(\x08\":\n\x05Pause\x12 \n\x05\x66\x61ult\x18\x01 \x01(\x0b\x32\x11.qpfmesh.v1.Fault\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\"|\n\x06Notice\x12\x15\n\x0bqueue_ready\x18\x01 \x01(\x08H\x00\x12\"\n\x05pause\x18\x02 \x01(\x0b\x32\x11.qpfmesh.v1.PauseH\x00\x12\x0e\n\x04stop\x18\x04 \x01(\tH\x00\x12\x0f\n\x05\x64rain\x18\x05 \x01(\x08H\x00\x12\x0e\n\x06worker\x18\x03 \x01(\tB\x06\n\x04news\"C\n\x0cStoredAnswer\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\"\n\x06\x61nswer\x18\x02 \x01(\x0b\x32\x12.qpfmesh.v1.Answer\"C\n\x0cStoredCharge\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\"\n\x06\x63harge\x18\x02 \x01(\x0b\x32\x12.qpfmesh.v1.Charge*k\n\x08Handback\x12\x18\n\x14HANDBACK_UNSPECIFIED\x10\x00\x12\x15\n\x11HANDBACK_DECLINED\x10\x01\x12\x19\n\x15HANDBACK_DATA_MISSING\x10\x02\x12\x13\n\x0fHANDBACK_DEADLY\x10\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x14qpfmesh/v1/bus.proto\x12\nqpfmesh.v1\x1a\x17qpfmesh/v1/solver.proto\"\x8b\x02\n\x04Task\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0b\n\x03job\x18\x02 \x01(\t\x12\x14\n\x0corchestrator\x18\x03 \x01(\t\x12+\n\x07request\x18\x04 \x01(\x0b\x32\x18.qpfmesh.v1.SolveRequestH\x00\x12\x15\n\x0brequest_key\x18\x05 \x01(\tH\x00\x12\x11\n\tpack_keys\x18\x06 \x03(\t\x12\x0c\n\x04paid\x18\x07 \x01(\x08\x12\x19\n\x0cseconds_left\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08withdraw\x18\t \x01(\t\x12!\n\x06shares\x18\n \x03(\x0b\x32\x11.qpfmesh.v1.ShareB\t\n\x07payloadB\x0f\n\r_seconds_left\")\n\x05Share\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x13\n\x0bsubproblems\x18\x02 \x01(\r\"Z\n\x05Tally\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x03 \x01(\r\x12\x13\n\x0bsubproblems\x18\x04 \x01(\r\x12\x16\n\x0e\x64\x65vice_seconds\x18\x05 \x01(\x01\"\x98\x01\n\rStructurePack\x12=\n\nstructures\x18\x01 \x03(\x0b\x32).qpfmesh.v1.StructurePack.StructuresEntry\x1aH\n\x0fStructuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12$\n\x05value\x18\x02 \x01(\x0b\x32\x15.qpfmesh.v1.Structure:\x02\x38\x01\"\xb3\x02\n\x05Reply\x12\x0c\n\x04task\x18\x01 \x01(\t\x12\x0e\n\x06worker\x18\x02 \x01(\t\x12-\n\x08response\x18\x03 \x01(\x0b\x32\x19.qpfmesh.v1.SolveResponseH\x00\x12\x10\n\x06stored\x18\x04 \x01(\x08H\x00\x12\"\n\x05\x66\x61ult\x18\x05 \x01(\x0b\x32\x11.qpfmesh.v1.FaultH\x00\x12(\n\x08handback\x18\x06 \x01(\x0e\x32\x14.qpfmesh.v1.HandbackH\x00\x12\x1e\n\x04\x62ill\x18\x07 \x01(\x0b\x32\x10.qpfmesh.v1.Bill\x12\x1b\n\x0e\x65ngine_seconds\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\"\n\x07tallies\x18\t \x03(\x0b\x32\x11.qpfmesh.v1.TallyB\t\n\x07outcomeB\x11\n\x0f_engine_seconds\"&\n\x05\x46\x61ult\x12\x0c\n\x04\x63ode\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x90\x01\n\tHeartbeat\x12.\n\x0c\x63\x61pabilities\x18\x01 \x01(\x0b\x32\x18.qpfmesh.v1.Capabilities\x12\x12\n\nis_default\x18\x02 \x01(\x08\x12\x0c\n\x04task\x18\x03 \x01(\t\x12 \n\x05pause\x18\x04 \x01(\x0b\x32\x11.qpfmesh.v1.Pause\x12\x0f\n\x07leaving\x18\x05 \x01(\x08\":\n\x05Pause\x12 \n\x05\x66\x61ult\x18\x01 \x01(\x0b\x32\x11.qpfmesh.v1.Fault\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\"|\n\x06Notice\x12\x15\n\x0bqueue_ready\x18\x01 \x01(\x08H\x00\x12\"\n\x05pause\x18\x02 \x01(\x0b\x32\x11.qpfmesh.v1.PauseH\x00\x12\x0e\n\x04stop\x18\x04 \x01(\tH\x00\x12\x0f\n\x05\x64rain\x18\x05 \x01(\x08H\x00\x12\x0e\n\x06worker\x18\x03 \x01(\tB\x06\n\x04news\"C\n\x0cStoredAnswer\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\"\n\x06\x61nswer\x18\x02 \x01(\x0b\x32\x12.qpfmesh.v1.Answer\"C\n\x0cStoredCharge\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\"\n\x06\x63harge\x18\x02 \x01(\x0b\x32\x12.qpfmesh.v1.Charge\"D\n\rStoredTallies\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\"\n\x07tallies\x18\x02 \x03(\x0b\x32\x11.qpfmesh.v1.Tally*k\n\x08Handback\x12\x18\n\x14HANDBACK_UNSPECIFIED\x10\x00\x12\x15\n\x11HANDBACK_DECLINED\x10\x01\x12\x19\n\x15HANDBACK_DATA_MISSING\x10\x02\x12\x13\n\x0fHANDBACK_DEADLY\x10\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,26 +34,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_STRUCTUREPACK_STRUCTURESENTRY']._loaded_options = None
   _globals['_STRUCTUREPACK_STRUCTURESENTRY']._serialized_options = b'8\001'
-  _globals['_HANDBACK']._serialized_start=1236
-  _globals['_HANDBACK']._serialized_end=1343
+  _globals['_HANDBACK']._serialized_start=1512
+  _globals['_HANDBACK']._serialized_end=1619
   _globals['_TASK']._serialized_start=62
-  _globals['_TASK']._serialized_end=294
-  _globals['_STRUCTUREPACK']._serialized_start=297
-  _globals['_STRUCTUREPACK']._serialized_end=449
-  _globals['_STRUCTUREPACK_STRUCTURESENTRY']._serialized_start=377
-  _globals['_STRUCTUREPACK_STRUCTURESENTRY']._serialized_end=449
-  _globals['_REPLY']._serialized_start=452
-  _globals['_REPLY']._serialized_end=723
-  _globals['_FAULT']._serialized_start=725
-  _globals['_FAULT']._serialized_end=763
-  _globals['_HEARTBEAT']._serialized_start=766
-  _globals['_HEARTBEAT']._serialized_end=910
-  _globals['_PAUSE']._serialized_start=912
-  _globals['_PAUSE']._serialized_end=970
-  _globals['_NOTICE']._serialized_start=972
-  _globals['_NOTICE']._serialized_end=1096
-  _globals['_STOREDANSWER']._serialized_start=1098
-  _globals['_STOREDANSWER']._serialized_end=1165
-  _globals['_STOREDCHARGE']._serialized_start=1167
-  _globals['_STOREDCHARGE']._serialized_end=1234
+  _globals['_TASK']._serialized_end=329
+  _globals['_SHARE']._serialized_start=331
+  _globals['_SHARE']._serialized_end=372
+  _globals['_TALLY']._serialized_start=374
+  _globals['_TALLY']._serialized_end=464
+  _globals['_STRUCTUREPACK']._serialized_start=467
+  _globals['_STRUCTUREPACK']._serialized_end=619
+  _globals['_STRUCTUREPACK_STRUCTURESENTRY']._serialized_start=547
+  _globals['_STRUCTUREPACK_STRUCTURESENTRY']._serialized_end=619
+  _globals['_REPLY']._serialized_start=622
+  _globals['_REPLY']._serialized_end=929
+  _globals['_FAULT']._serialized_start=931
+  _globals['_FAULT']._serialized_end=969
+  _globals['_HEARTBEAT']._serialized_start=972
+  _globals['_HEARTBEAT']._serialized_end=1116
+  _globals['_PAUSE']._serialized_start=1118
+  _globals['_PAUSE']._serialized_end=1176
+  _globals['_NOTICE']._serialized_start=1178
+  _globals['_NOTICE']._serialized_end=1302
+  _globals['_STOREDANSWER']._serialized_start=1304
+  _globals['_STOREDANSWER']._serialized_end=1371
+  _globals['_STOREDCHARGE']._serialized_start=1373
+  _globals['_STOREDCHARGE']._serialized_end=1440
+  _globals['_STOREDTALLIES']._serialized_start=1442
+  _globals['_STOREDTALLIES']._serialized_end=1510
 # @@protoc_insertion_point(module_scope)

@@ -65,6 +65,7 @@ class Task(_message.Message):
     PAID_FIELD_NUMBER: _builtins.int
     SECONDS_LEFT_FIELD_NUMBER: _builtins.int
     WITHDRAW_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """The format: 1. A worker refuses any other."""
     job: _builtins.str
@@ -89,6 +90,10 @@ class Task(_message.Message):
         fetches them in order, until it lacks none.
         """
 
+    @_builtins.property
+    def shares(self) -> _containers.RepeatedCompositeFieldContainer[Global___Share]:
+        """Whose the subproblems are, in their order. With none, a worker keeps no tally."""
+
     def __init__(
         self,
         *,
@@ -101,10 +106,11 @@ class Task(_message.Message):
         paid: _builtins.bool = ...,
         seconds_left: _builtins.float | None = ...,
         withdraw: _builtins.str = ...,
+        shares: _abc.Iterable[Global___Share] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left", "payload", b"payload", "request", b"request", "request_key", b"request_key", "seconds_left", b"seconds_left"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left", "job", b"job", "orchestrator", b"orchestrator", "pack_keys", b"pack_keys", "paid", b"paid", "payload", b"payload", "request", b"request", "request_key", b"request_key", "seconds_left", b"seconds_left", "version", b"version", "withdraw", b"withdraw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left", "job", b"job", "orchestrator", b"orchestrator", "pack_keys", b"pack_keys", "paid", b"paid", "payload", b"payload", "request", b"request", "request_key", b"request_key", "seconds_left", b"seconds_left", "shares", b"shares", "version", b"version", "withdraw", b"withdraw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__seconds_left: _TypeAlias = _typing.Literal["seconds_left"]  # noqa: Y015
     _WhichOneofArgType__seconds_left: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left"]  # noqa: Y015
@@ -116,6 +122,70 @@ class Task(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
 Global___Task: _TypeAlias = Task  # noqa: Y015
+
+@_typing.final
+class Share(_message.Message):
+    """One job's run of the subproblems of a task."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    SUBPROBLEMS_FIELD_NUMBER: _builtins.int
+    job: _builtins.str
+    """The job's id."""
+    subproblems: _builtins.int
+    """How many."""
+    def __init__(
+        self,
+        *,
+        job: _builtins.str = ...,
+        subproblems: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "subproblems", b"subproblems"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Share: _TypeAlias = Share  # noqa: Y015
+
+@_typing.final
+class Tally(_message.Message):
+    """The free work that one worker has done for one job on one day, so far."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    DAY_FIELD_NUMBER: _builtins.int
+    SUBPROBLEMS_FIELD_NUMBER: _builtins.int
+    DEVICE_SECONDS_FIELD_NUMBER: _builtins.int
+    job: _builtins.str
+    """The job's id."""
+    id: _builtins.str
+    """Twelve random characters. Of two tallies with one id, the larger is the later."""
+    day: _builtins.int
+    """In UTC, counted from 1 January 1970."""
+    subproblems: _builtins.int
+    """Repeats included."""
+    device_seconds: _builtins.float
+    """As the engine reports them."""
+    def __init__(
+        self,
+        *,
+        job: _builtins.str = ...,
+        id: _builtins.str = ...,
+        day: _builtins.int = ...,
+        subproblems: _builtins.int = ...,
+        device_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["day", b"day", "device_seconds", b"device_seconds", "id", b"id", "job", b"job", "subproblems", b"subproblems"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Tally: _TypeAlias = Tally  # noqa: Y015
 
 @_typing.final
 class StructurePack(_message.Message):
@@ -176,6 +246,7 @@ class Reply(_message.Message):
     HANDBACK_FIELD_NUMBER: _builtins.int
     BILL_FIELD_NUMBER: _builtins.int
     ENGINE_SECONDS_FIELD_NUMBER: _builtins.int
+    TALLIES_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     """The task's id."""
     worker: _builtins.str
@@ -198,6 +269,10 @@ class Reply(_message.Message):
     def bill(self) -> _solver_pb2.Bill:
         """What the task cost, whatever its outcome. The first release's workers send none."""
 
+    @_builtins.property
+    def tallies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Tally]:
+        """From a free solver: the totals of the task's jobs, with this task's work."""
+
     def __init__(
         self,
         *,
@@ -209,10 +284,11 @@ class Reply(_message.Message):
         handback: Global___Handback.ValueType = ...,
         bill: _solver_pb2.Bill | None = ...,
         engine_seconds: _builtins.float | None = ...,
+        tallies: _abc.Iterable[Global___Tally] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_engine_seconds", b"_engine_seconds", "bill", b"bill", "engine_seconds", b"engine_seconds", "fault", b"fault", "handback", b"handback", "outcome", b"outcome", "response", b"response", "stored", b"stored"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_engine_seconds", b"_engine_seconds", "bill", b"bill", "engine_seconds", b"engine_seconds", "fault", b"fault", "handback", b"handback", "outcome", b"outcome", "response", b"response", "stored", b"stored", "task", b"task", "worker", b"worker"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_engine_seconds", b"_engine_seconds", "bill", b"bill", "engine_seconds", b"engine_seconds", "fault", b"fault", "handback", b"handback", "outcome", b"outcome", "response", b"response", "stored", b"stored", "tallies", b"tallies", "task", b"task", "worker", b"worker"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__engine_seconds: _TypeAlias = _typing.Literal["engine_seconds"]  # noqa: Y015
     _WhichOneofArgType__engine_seconds: _TypeAlias = _typing.Literal["_engine_seconds", b"_engine_seconds"]  # noqa: Y015
@@ -420,3 +496,31 @@ class StoredCharge(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StoredCharge: _TypeAlias = StoredCharge  # noqa: Y015
+
+@_typing.final
+class StoredTallies(_message.Message):
+    """A worker's latest totals, kept in the answers stream until the ledger has them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    TALLIES_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    """The format: 1."""
+    @_builtins.property
+    def tallies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Tally]:
+        """Those that have grown since its last such record."""
+
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        tallies: _abc.Iterable[Global___Tally] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tallies", b"tallies", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoredTallies: _TypeAlias = StoredTallies  # noqa: Y015

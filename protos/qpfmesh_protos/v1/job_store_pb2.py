@@ -30,13 +30,15 @@ from qpfmesh_protos.v1 import solver_pb2 as qpfmesh_dot_v1_dot_solver__pb2
 from qpfmesh_protos.v1 import usage_pb2 as qpfmesh_dot_v1_dot_usage__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aqpfmesh/v1/job_store.proto\x12\nqpfmesh.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14qpfmesh/v1/hub.proto\x1a\x15qpfmesh/v1/jobs.proto\x1a\x1bqpfmesh/v1/power_flow.proto\x1a\x17qpfmesh/v1/solver.proto\x1a\x16qpfmesh/v1/usage.proto\"\xe5\x01\n\tJobRecord\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x1c\n\x03job\x18\x02 \x01(\x0b\x32\x0f.qpfmesh.v1.Job\x12\r\n\x05owner\x18\x03 \x01(\t\x12\x0e\n\x06\x66older\x18\x04 \x01(\t\x12\x13\n\x0bspec_digest\x18\x05 \x01(\x0c\x12!\n\x06leases\x18\x06 \x03(\x0b\x32\x11.qpfmesh.v1.Lease\x12\x15\n\rlost_attempts\x18\x07 \x01(\r\x12\x12\n\ncheckpoint\x18\x08 \x01(\t\x12\x0e\n\x06result\x18\t \x01(\t\x12\x17\n\x0fsparse_progress\x18\n \x01(\x08\"L\n\x05Lease\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x13\n\x0b\x66irst_event\x18\x04 \x01(\x04\"\x8b\x01\n\x13PowerFlowCheckpoint\x12/\n\x08progress\x18\x01 \x01(\x0b\x32\x1d.qpfmesh.v1.PowerFlowProgress\x12\x0f\n\x07voltage\x18\x02 \x01(\x0c\x12\r\n\x05usage\x18\x03 \x01(\t\x12#\n\x05spent\x18\x04 \x01(\x0b\x32\x14.qpfmesh.v1.Spending\"E\n\x0f\x42\x61tchCheckpoint\x12\r\n\x05usage\x18\x01 \x01(\t\x12#\n\x05spent\x18\x02 \x01(\x0b\x32\x14.qpfmesh.v1.Spending\"\xc4\x01\n\x0bLedgerEntry\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x63lient\x18\x02 \x01(\t\x12\x0b\n\x03job\x18\x03 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x03use\x18\x05 \x01(\x0b\x32\x15.qpfmesh.v1.LedgerUseH\x00\x12,\n\x07\x61\x63\x63ount\x18\x06 \x01(\x0b\x32\x19.qpfmesh.v1.LedgerAccountH\x00\x42\t\n\x07\x63ontent\"~\n\tLedgerUse\x12\x0b\n\x03lab\x18\x01 \x01(\t\x12\x0e\n\x06solver\x18\x02 \x01(\t\x12\x13\n\x0bsubproblems\x18\x03 \x01(\x04\x12\x12\n\npaid_calls\x18\x04 \x01(\x04\x12\x16\n\x0e\x64\x65vice_seconds\x18\x05 \x01(\x01\x12\x13\n\x0bunconfirmed\x18\x06 \x01(\x08\"V\n\rLedgerAccount\x12\x0e\n\x06\x63losed\x18\x01 \x01(\x08\x12\x18\n\x10held_subproblems\x18\x02 \x01(\x01\x12\x1b\n\x13held_device_seconds\x18\x03 \x01(\x01\"p\n\x0bKnownSolver\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12.\n\x0c\x63\x61pabilities\x18\x03 \x01(\x0b\x32\x18.qpfmesh.v1.Capabilities\x12\x12\n\nis_default\x18\x04 \x01(\x08\"i\n\x15OrchestratorHeartbeat\x12.\n\x06status\x18\x01 \x01(\x0b\x32\x1e.qpfmesh.v1.OrchestratorStatus\x12\x0f\n\x07\x63lients\x18\x02 \x03(\t\x12\x0f\n\x07leaving\x18\x03 \x01(\x08\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1aqpfmesh/v1/job_store.proto\x12\nqpfmesh.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14qpfmesh/v1/hub.proto\x1a\x15qpfmesh/v1/jobs.proto\x1a\x1bqpfmesh/v1/power_flow.proto\x1a\x17qpfmesh/v1/solver.proto\x1a\x16qpfmesh/v1/usage.proto\"\xe5\x01\n\tJobRecord\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x1c\n\x03job\x18\x02 \x01(\x0b\x32\x0f.qpfmesh.v1.Job\x12\r\n\x05owner\x18\x03 \x01(\t\x12\x0e\n\x06\x66older\x18\x04 \x01(\t\x12\x13\n\x0bspec_digest\x18\x05 \x01(\x0c\x12!\n\x06leases\x18\x06 \x03(\x0b\x32\x11.qpfmesh.v1.Lease\x12\x15\n\rlost_attempts\x18\x07 \x01(\r\x12\x12\n\ncheckpoint\x18\x08 \x01(\t\x12\x0e\n\x06result\x18\t \x01(\t\x12\x17\n\x0fsparse_progress\x18\n \x01(\x08\"L\n\x05Lease\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x13\n\x0b\x66irst_event\x18\x04 \x01(\x04\"\x8b\x01\n\x13PowerFlowCheckpoint\x12/\n\x08progress\x18\x01 \x01(\x0b\x32\x1d.qpfmesh.v1.PowerFlowProgress\x12\x0f\n\x07voltage\x18\x02 \x01(\x0c\x12\r\n\x05usage\x18\x03 \x01(\t\x12#\n\x05spent\x18\x04 \x01(\x0b\x32\x14.qpfmesh.v1.Spending\"E\n\x0f\x42\x61tchCheckpoint\x12\r\n\x05usage\x18\x01 \x01(\t\x12#\n\x05spent\x18\x02 \x01(\x0b\x32\x14.qpfmesh.v1.Spending\"\xc4\x01\n\x0bLedgerEntry\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x63lient\x18\x02 \x01(\t\x12\x0b\n\x03job\x18\x03 \x01(\t\x12(\n\x04time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x03use\x18\x05 \x01(\x0b\x32\x15.qpfmesh.v1.LedgerUseH\x00\x12,\n\x07\x61\x63\x63ount\x18\x06 \x01(\x0b\x32\x19.qpfmesh.v1.LedgerAccountH\x00\x42\t\n\x07\x63ontent\"\xfc\x01\n\tLedgerUse\x12\x0b\n\x03lab\x18\x01 \x01(\t\x12\x0e\n\x06solver\x18\x02 \x01(\t\x12\x13\n\x0bsubproblems\x18\x03 \x01(\x04\x12\x12\n\npaid_calls\x18\x04 \x01(\x04\x12\x16\n\x0e\x64\x65vice_seconds\x18\x05 \x01(\x01\x12\x13\n\x0bunconfirmed\x18\x06 \x01(\x08\x12\x33\n\x07tallies\x18\x07 \x03(\x0b\x32\".qpfmesh.v1.LedgerUse.TalliesEntry\x1aG\n\x0cTalliesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x05value\x18\x02 \x01(\x0b\x32\x17.qpfmesh.v1.LedgerTally:\x02\x38\x01\":\n\x0bLedgerTally\x12\x13\n\x0bsubproblems\x18\x01 \x01(\r\x12\x16\n\x0e\x64\x65vice_seconds\x18\x02 \x01(\x01\"V\n\rLedgerAccount\x12\x0e\n\x06\x63losed\x18\x01 \x01(\x08\x12\x18\n\x10held_subproblems\x18\x02 \x01(\x01\x12\x1b\n\x13held_device_seconds\x18\x03 \x01(\x01\"p\n\x0bKnownSolver\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0c\n\x04name\x18\x02 \x01(\t\x12.\n\x0c\x63\x61pabilities\x18\x03 \x01(\x0b\x32\x18.qpfmesh.v1.Capabilities\x12\x12\n\nis_default\x18\x04 \x01(\x08\"i\n\x15OrchestratorHeartbeat\x12.\n\x06status\x18\x01 \x01(\x0b\x32\x1e.qpfmesh.v1.OrchestratorStatus\x12\x0f\n\x07\x63lients\x18\x02 \x03(\t\x12\x0f\n\x07leaving\x18\x03 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'qpfmesh_protos.v1.job_store_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_LEDGERUSE_TALLIESENTRY']._loaded_options = None
+  _globals['_LEDGERUSE_TALLIESENTRY']._serialized_options = b'8\001'
   _globals['_JOBRECORD']._serialized_start=199
   _globals['_JOBRECORD']._serialized_end=428
   _globals['_LEASE']._serialized_start=430
@@ -47,12 +49,16 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_BATCHCHECKPOINT']._serialized_end=719
   _globals['_LEDGERENTRY']._serialized_start=722
   _globals['_LEDGERENTRY']._serialized_end=918
-  _globals['_LEDGERUSE']._serialized_start=920
-  _globals['_LEDGERUSE']._serialized_end=1046
-  _globals['_LEDGERACCOUNT']._serialized_start=1048
-  _globals['_LEDGERACCOUNT']._serialized_end=1134
-  _globals['_KNOWNSOLVER']._serialized_start=1136
-  _globals['_KNOWNSOLVER']._serialized_end=1248
-  _globals['_ORCHESTRATORHEARTBEAT']._serialized_start=1250
-  _globals['_ORCHESTRATORHEARTBEAT']._serialized_end=1355
+  _globals['_LEDGERUSE']._serialized_start=921
+  _globals['_LEDGERUSE']._serialized_end=1173
+  _globals['_LEDGERUSE_TALLIESENTRY']._serialized_start=1102
+  _globals['_LEDGERUSE_TALLIESENTRY']._serialized_end=1173
+  _globals['_LEDGERTALLY']._serialized_start=1175
+  _globals['_LEDGERTALLY']._serialized_end=1233
+  _globals['_LEDGERACCOUNT']._serialized_start=1235
+  _globals['_LEDGERACCOUNT']._serialized_end=1321
+  _globals['_KNOWNSOLVER']._serialized_start=1323
+  _globals['_KNOWNSOLVER']._serialized_end=1435
+  _globals['_ORCHESTRATORHEARTBEAT']._serialized_start=1437
+  _globals['_ORCHESTRATORHEARTBEAT']._serialized_end=1542
 # @@protoc_insertion_point(module_scope)

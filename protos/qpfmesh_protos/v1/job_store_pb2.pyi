@@ -244,12 +244,34 @@ class LedgerUse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class TalliesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___LedgerTally: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___LedgerTally | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     LAB_FIELD_NUMBER: _builtins.int
     SOLVER_FIELD_NUMBER: _builtins.int
     SUBPROBLEMS_FIELD_NUMBER: _builtins.int
     PAID_CALLS_FIELD_NUMBER: _builtins.int
     DEVICE_SECONDS_FIELD_NUMBER: _builtins.int
     UNCONFIRMED_FIELD_NUMBER: _builtins.int
+    TALLIES_FIELD_NUMBER: _builtins.int
     lab: _builtins.str
     """That did the work."""
     solver: _builtins.str
@@ -262,6 +284,10 @@ class LedgerUse(_message.Message):
     """Time that the device billed."""
     unconfirmed: _builtins.bool
     """The figures are a worst case."""
+    @_builtins.property
+    def tallies(self) -> _containers.MessageMap[_builtins.str, Global___LedgerTally]:
+        """Of free work, by the id of each worker's tally. The figures above are their sums."""
+
     def __init__(
         self,
         *,
@@ -271,14 +297,41 @@ class LedgerUse(_message.Message):
         paid_calls: _builtins.int = ...,
         device_seconds: _builtins.float = ...,
         unconfirmed: _builtins.bool = ...,
+        tallies: _abc.Mapping[_builtins.str, Global___LedgerTally] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["device_seconds", b"device_seconds", "lab", b"lab", "paid_calls", b"paid_calls", "solver", b"solver", "subproblems", b"subproblems", "unconfirmed", b"unconfirmed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["device_seconds", b"device_seconds", "lab", b"lab", "paid_calls", b"paid_calls", "solver", b"solver", "subproblems", b"subproblems", "tallies", b"tallies", "unconfirmed", b"unconfirmed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LedgerUse: _TypeAlias = LedgerUse  # noqa: Y015
+
+@_typing.final
+class LedgerTally(_message.Message):
+    """The most that one worker is known to have done."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SUBPROBLEMS_FIELD_NUMBER: _builtins.int
+    DEVICE_SECONDS_FIELD_NUMBER: _builtins.int
+    subproblems: _builtins.int
+    """Repeats included."""
+    device_seconds: _builtins.float
+    """As the engine reports them."""
+    def __init__(
+        self,
+        *,
+        subproblems: _builtins.int = ...,
+        device_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["device_seconds", b"device_seconds", "subproblems", b"subproblems"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LedgerTally: _TypeAlias = LedgerTally  # noqa: Y015
 
 @_typing.final
 class LedgerAccount(_message.Message):

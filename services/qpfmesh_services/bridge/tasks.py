@@ -85,7 +85,7 @@ class TaskSolver:
         allowance = allowance_from_wire(request.allowance)
         self.bill = bill = await self._stored_bill(job, bill_key(job, request), allowance)
         keys = _answer_keys(job, request)
-        answers = await self._paid.find(keys)
+        answers = await self._paid.find(job, keys)
         if self._engine.capabilities.itemises and bill.charges and answers.keys() != set(keys):
             answers.clear()  # packed as before, the batch finds the calls that were made for it
         _REPLAYED.labels(self._engine.name).inc(len(answers))
@@ -93,7 +93,7 @@ class TaskSolver:
         bought = await self._engine.solve(
             list(unpaid.values()), structures, request.settings, bill, stop
         )
-        await asyncio.gather(*map(self._paid.store, unpaid, bought))
+        await asyncio.gather(*map(partial(self._paid.store, job), unpaid, bought))
         await self._engine.clean_up(bill)
         answers.update(zip(unpaid, bought, strict=True))
         return [answers[key] for key in keys]
@@ -108,7 +108,7 @@ class TaskSolver:
             asyncio.run_coroutine_threadsafe(writing, loop).result()
 
         earlier = await self._bills.read(check_token("a job's id", job), key)
-        return Bill(allowance, key=key, worker=self._worker, earlier=earlier, store=store)
+        return Bill(allowance, worker=self._worker, earlier=earlier, store=store)
 
     async def _fetch(self, key: str) -> bytes:
         if (value := await self._data.get(key)) is None:
@@ -120,7 +120,7 @@ def _answer_keys(job: str, request: solver_pb2.SolveRequest) -> list[str]:
     """One for each subproblem, whichever task it travels in and whoever sends it."""
     context = json.dumps([job, sorted(request.settings.items())]).encode()
     contents = (each.SerializeToString(deterministic=True) for each in request.subproblems)
-    return [f"paid.{hashlib.sha256(context + content).hexdigest()}" for content in contents]
+    return [hashlib.sha256(context + content).hexdigest() for content in contents]
 
 
 def read_stored(record: bytes | None) -> solver_pb2.Answer | None:
@@ -137,14 +137,21 @@ class PaidAnswers:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
 
-    async def find(self, keys: Sequence[str]) -> dict[str, solver_pb2.Answer]:
-        records = await asyncio.gather(*map(self._blobs.get, keys))
+    async def find(self, job: str, keys: Sequence[str]) -> dict[str, solver_pb2.Answer]:
+        records = await asyncio.gather(*(self._record(job, key) for key in keys))
         answers = zip(keys, map(read_stored, records), strict=True)
         return {key: answer for key, answer in answers if answer is not None}
 
-    async def store(self, key: str, answer: solver_pb2.Answer) -> None:
+    async def store(self, job: str, key: str, answer: solver_pb2.Answer) -> None:
         record = bus_pb2.StoredAnswer(version=VERSION, answer=answer).SerializeToString()
-        await _persistently(partial(self._blobs.put, key, record), "a paid answer")
+        await _persistently(partial(self._blobs.put, f"paid.{job}.{key}", record), "a paid answer")
+
+    async def _record(self, job: str, key: str) -> bytes | None:
+        """The first release's workers leave the job out of the key."""
+        own, older = await asyncio.gather(
+            *map(self._blobs.get, [f"paid.{job}.{key}", f"paid.{key}"])
+        )
+        return own or older
 
 
 async def _before_buying(write: Callable[[], Awaitable[None]]) -> None:

@@ -36,6 +36,7 @@ from qpfmesh_protos.telemetry import log_context
 from qpfmesh_protos.v1 import bus_pb2
 from qpfmesh_protos.wire import capabilities_to_wire, charge_to_wire
 from qpfmesh_services.bridge.consumer import PullConsumer
+from qpfmesh_services.bridge.free_work import FreeWork
 from qpfmesh_services.bridge.tasks import DataMissing, TaskSolver
 from qpfmesh_services.host.hosted import HostedEngine
 
@@ -55,6 +56,7 @@ class Worker:
         self._name = f"{self._lab}/{self._id}"
         self._subjects = Subjects(engine.name)
         self._solver = TaskSolver(connection, engine, self._name)
+        self._free_work = FreeWork(connection, self._subjects, self._id)
         self._consumer = PullConsumer(connection, self._subjects, self._decline)
         self._backoff = _Backoff()
         self._leaving = asyncio.Event()
@@ -74,6 +76,7 @@ class Worker:
         try:
             async with asyncio.TaskGroup() as group:
                 heartbeats = group.create_task(self._keep_alive())
+                tallies = group.create_task(self._free_work.keep_storing())
                 working = group.create_task(self._work())
                 try:
                     yield
@@ -81,6 +84,7 @@ class Worker:
                     self.leave()
                     await asyncio.wait([working])
                     heartbeats.cancel()
+                    tallies.cancel()
                     await self._heartbeat()
         except* QpfmeshError as errors:
             raise errors.exceptions[0] from None
@@ -139,6 +143,8 @@ class Worker:
             # Free work that failed costs nothing, and needs no confirming.
             owed = (each for each in bill.charges if each.confirmed or each.calls)
             reply.bill.charges.extend(map(charge_to_wire, owed))
+        if not self._engine.capabilities.paid:
+            self._free_work.count(task, reply)
         return reply
 
     async def _outcome(self, task: bus_pb2.Task, stop: Stop) -> bus_pb2.Reply:

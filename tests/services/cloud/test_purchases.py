@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from qpfmesh.frontends.cli import main
 from qpfmesh.solving.local import LocalTransport
-from qpfmesh.solving.nats import NatsTransport, RetryPolicy
+from qpfmesh.solving.nats import NatsTransport, RetryPolicy, UseListener
 from qpfmesh.solving.options import Budget
 from qpfmesh.solving.solvers import OffersChanged, Solvers
 from qpfmesh.solving.transport import Cancelled
@@ -150,7 +150,7 @@ def test_paid_answers_outlast_the_failure_of_another_solver(fujitsu, load):
     assert len(solvers.solve(models, Effort.QUICK)) == solvers.usage["paid"].subproblems == 2
 
 
-class Lab:
+class Lab(UseListener):
     """One real worker of a vendor's engine, on a NATS of its own."""
 
     def __init__(self, mesh, spec, *flags):
@@ -158,7 +158,7 @@ class Lab:
         [self.worker] = mesh.workers(spec, *flags)
         mesh.ready()
         policy = RetryPolicy(worker_timeout=200)
-        self.transport = NatsTransport(mesh.nats, policy, self._hear)
+        self.transport = NatsTransport(mesh.nats, policy, self)
 
     def job(self, name="job", **budget):
         return job_on(self.transport.for_job(name), self.spec, **budget)
@@ -167,7 +167,7 @@ class Lab:
         self.worker.kill()
         self.worker.start()
 
-    def _hear(self, job, solver, charge):
+    def on_charge(self, job, solver, charge):
         self.heard[charge.id] = charge
 
 

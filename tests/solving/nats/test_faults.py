@@ -160,6 +160,21 @@ def test_a_paid_answer_is_not_bought_twice(pool):
     assert pool.journal()[3:] == [("b", 1)]
 
 
+def test_a_paid_answer_that_the_first_release_stored_is_not_bought_again(pool, nats):
+    answers = Subjects(pool.solver).answers
+
+    async def leave_the_job_out_of_the_key(jetstream):
+        stored = await jetstream.get_last_msg(answers.stream, f"{answers.prefix}.paid.>")
+        await jetstream.purge_stream(answers.stream)
+        await jetstream.publish(stored.subject.replace(".paid.job.", ".paid."), stored.data)
+
+    pool.start("a", "paid")
+    pool.solve(pool.batch(1))
+    on_jetstream(nats, leave_the_job_out_of_the_key)
+    assert_solved(pool.solve(batch := pool.batch(1)), batch)
+    assert pool.journal() == [("a", 1)]
+
+
 def test_a_paid_backend_that_may_have_billed_is_not_tried_again(pool):
     pool.start("a", "paid")
     for seed, fault, error in [(1, "failing", SolverError), (2, "refused", CredentialsError)]:

@@ -1,12 +1,11 @@
 """Rounds that take the engine next to no time."""
 
 import signal
-from collections import Counter
 from dataclasses import replace
 
 import pytest
 
-from qpfmesh.solving.nats import NatsTransport, pace, short_rounds
+from qpfmesh.solving.nats import NatsTransport, UseListener, pace, short_rounds
 from qpfmesh.solving.nats import transport as transport_module
 from qpfmesh.solving.nats.pace import Pace
 from qpfmesh.solving.transport import Batch, Cancelled
@@ -29,17 +28,19 @@ def on_any_machine(monkeypatch):
     monkeypatch.setattr(short_rounds, "_REPLY_SECONDS", TIMEOUT)
 
 
+class Billed(UseListener, dict):
+    def on_tallies(self, solver, lab, tallies):
+        self.update((tally.job, tally.subproblems) for tally in tallies)
+
+
 @pytest.fixture
 def billed():
-    return Counter()
+    return Billed()
 
 
 @pytest.fixture
 def transport(nats, billed):
-    def note(job, solver, charge):
-        billed[job] += charge.subproblems
-
-    with NatsTransport(nats, on_charge=note) as opened:
+    with NatsTransport(nats, listener=billed) as opened:
         yield opened
 
 

@@ -4,8 +4,15 @@ Everything below `transport` runs on the one event loop of the `NatsTransport`, 
 Only `short_rounds` also works on the jobs' threads.
 """
 
-from qpfmesh.solving.nats.endpoint import RetryPolicy
+from qpfmesh.solving.nats.endpoint import RetryPolicy, UseListener
 from qpfmesh.solving.nats.registry import ServedSolver, ServedWorker
 from qpfmesh.solving.nats.transport import JobTransport, NatsTransport
 
-__all__ = ["JobTransport", "NatsTransport", "RetryPolicy", "ServedSolver", "ServedWorker"]
+__all__ = [
+    "JobTransport",
+    "NatsTransport",
+    "RetryPolicy",
+    "ServedSolver",
+    "ServedWorker",
+    "UseListener",
+]

@@ -260,7 +260,7 @@ class _Chunk:
             if charge.confirmed or not (charge.id in known and known[charge.id].confirmed):
                 known[charge.id] = charge
                 if report:
-                    self._endpoint.on_charge(self._dealings.job, self._solver, charge)
+                    self._endpoint.listener.on_charge(self._dealings.job, self._solver, charge)
 
     async def _read(self, worker: str, reply: bus_pb2.Reply) -> tuple[str, list[Answer]] | None:
         """Answers count even to a task that was given up for lost; failures do not."""
@@ -275,7 +275,8 @@ class _Chunk:
                         self.engine_seconds = reply.engine_seconds
                     if not reply.HasField("bill"):  # a worker of the first release
                         charge = charge_for(answers, self._paid, reply.task, worker)
-                        self._note_charges([charge], report=True)
+                        self._note_charges([charge])
+                        self._endpoint.report_unbilled(self._dealings.job, self._solver, charge)
                     return worker, answers
             except OversizedAnswerError as error:
                 raise OversizedAnswerError(f"worker {worker}: {error}") from None

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import secrets
 import time
+from collections import defaultdict
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,17 +21,27 @@ from qpfmesh_protos.errors import InputError, SolverError
 from qpfmesh_protos.nats_connection import NATS_ERRORS, Connection, connect
 from qpfmesh_protos.settings import NatsSettings, check_token
 from qpfmesh_protos.subjects import HEARTBEAT_SECONDS, VERSION, queue_solver, replies_to, sender
+from qpfmesh_protos.tallies import Tallies, well_formed
 from qpfmesh_protos.v1 import bus_pb2
 from qpfmesh_protos.wire import bill_from_wire
 
 SETTLE_SECONDS = 5.0  # for a paid worker that was stopped to say what it was billed
-SHARED = "shared"  # in place of the job of a task that serves several; its sender bills each
+SHARED = "shared"  # in place of the job of a task that serves several
 _POLL_SECONDS = 0.25
 _CLOSE_SECONDS = 2.0
 _FALSE_ANSWERS = Counter("qpfmesh_bus_false_answers", "Replies that failed the checks.", ["solver"])
 
 ReplyHandler = Callable[[str, bus_pb2.Reply, Sequence[Charge]], None]  # the first is the worker
-OnCharge = Callable[[str, str, Charge], object]  # takes the job and the solver
+
+
+class UseListener:
+    """Hears of all the work that workers report, on the transport's thread. It must not block."""
+
+    def on_charge(self, job: str, solver: str, charge: Charge) -> None:
+        """A paid call."""
+
+    def on_tallies(self, solver: str, lab: str, tallies: Sequence[bus_pb2.Tally]) -> None:
+        """Free work."""
 
 
 @dataclass(frozen=True)
@@ -46,22 +57,23 @@ class RetryPolicy:
 
 
 class Endpoint:
-    def __init__(self, connection: Connection, policy: RetryPolicy, on_charge: OnCharge) -> None:
+    def __init__(self, connection: Connection, policy: RetryPolicy, listener: UseListener) -> None:
         self.id = secrets.token_hex(6)
         self.connection = connection
         self.policy = policy
         self.registry = Registry(connection, self._stop_if_unwanted)
-        self.on_charge = on_charge
+        self.listener = listener
         self.reply_handlers: dict[tuple[str, str], ReplyHandler] = {}  # by solver and chunk
         self._loop = asyncio.get_running_loop()
         self._serials = itertools.count()
         self._queues: dict[str, WorkQueue] = {}
+        self._tallies: dict[tuple[str, str], Tallies] = defaultdict(Tallies)  # by solver and lab
         self._background: set[asyncio.Task[None]] = set()
         self._expiring = asyncio.create_task(self._expire_workers())
 
     @classmethod
-    async def open(cls, settings: NatsSettings, policy: RetryPolicy, on_charge: OnCharge) -> Self:
-        endpoint = cls(await connect(settings, "qpfmesh dispatch"), policy, on_charge)
+    async def open(cls, settings: NatsSettings, policy: RetryPolicy, listener: UseListener) -> Self:
+        endpoint = cls(await connect(settings, "qpfmesh dispatch"), policy, listener)
         try:
             await endpoint.connection.client.subscribe(replies_to(endpoint.id), cb=endpoint._route)
             await endpoint.registry.open()
@@ -90,6 +102,16 @@ class Endpoint:
         """From any thread. Once the loop has closed, nothing happens."""
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(call)
+
+    def report_unbilled(self, job: str, solver: str, charge: Charge) -> None:
+        """For a worker of the first release, which keeps neither bills nor tallies."""
+        if charge.calls:
+            self.listener.on_charge(job, solver, charge)
+        else:
+            tally = self._tallies[solver, charge.lab].add(
+                job, charge.subproblems, charge.device_seconds
+            )
+            self.listener.on_tallies(solver, charge.lab, [tally])
 
     def distrust(self, solver: str, worker: str, cause: SolverError) -> SolverError:
         """Pause a worker that gave a false answer. Returns the error that names it."""
@@ -176,8 +198,10 @@ class Endpoint:
             charges = bill_from_wire(reply.bill)
         except (DecodeError, InputError, SolverError):
             return  # its task will be found lost, and sent again
-        for charge in charges if job != SHARED else ():
-            self.on_charge(job, solver, charge)
+        self.listener.on_tallies(solver, lab, well_formed(reply.tallies))
+        for charge in charges:
+            if charge.calls or not reply.tallies:
+                self.listener.on_charge(job, solver, charge)
         if handler := self.reply_handlers.get((solver, reply.task.rpartition(".")[0])):
             handler(worker, reply, charges)
 

@@ -211,6 +211,7 @@ class TaskCodec:
         self._queue = queue
         self._batch = batch
         self._header = bus_pb2.Task(version=VERSION, job=job, orchestrator=orchestrator, paid=paid)
+        self._header.shares.add(job=job, subproblems=len(batch.subproblems))
         structures = (subproblem.model.structure for subproblem in batch.subproblems)
         self._structures = {structure.digest: structure for structure in structures}
 

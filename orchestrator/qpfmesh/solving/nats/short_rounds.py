@@ -44,7 +44,7 @@ class Part:
 
     job: str
     batch: Batch
-    payload: bytes  # a Task with nothing but subproblems, so that joining the bytes joins those
+    payload: bytes  # a Task of subproblems and their share, so that joining the bytes joins those
     pack_keys: set[str]
     seconds: float  # that it should take the engine
     outcome: SimpleQueue[Answered | None] = field(default_factory=SimpleQueue)
@@ -77,6 +77,7 @@ class ShortRounds:
             if keys is None:
                 return []
             fill_request((task := bus_pb2.Task()).request, piece, {})
+            task.shares.add(job=job, subproblems=len(piece))
             if len(payload := task.SerializeToString()) > self._most_bytes():
                 return []
             own = replace(batch, subproblems=piece) if len(pieces) > 1 else batch
@@ -175,15 +176,14 @@ class ShortRounds:
         """Charge each job for its own answers, and check them."""
         sent, total = reply.response.answers, sum(len(part.batch.subproblems) for part in parts)
         seconds = reply.engine_seconds if reply.HasField("engine_seconds") else math.inf
-        billed = reply.HasField("bill") and not reply.task.startswith(f"{SHARED}.")
         outcomes, start = [], 0
         for part in parts:
             count = len(part.batch.subproblems)
             # The last part gets any answers too many, and so finds the reply false.
             own = sent[start : None if part is parts[-1] else start + count]
             charge = Charge(f"{reply.task}.{start}", count, 0, _device_seconds(own), worker=worker)
-            if not billed:
-                self._endpoint.on_charge(part.job, self._solver, charge)
+            if not reply.HasField("bill"):
+                self._endpoint.report_unbilled(part.job, self._solver, charge)
             answers = None
             if not part.cancelled:
                 part.batch.charges[charge.id] = charge

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 from prometheus_client import Counter, Histogram
 
 from qpfmesh.solving.nats.delivery import Dealings, deliver
-from qpfmesh.solving.nats.endpoint import Endpoint, OnCharge, RetryPolicy
+from qpfmesh.solving.nats.endpoint import Endpoint, RetryPolicy, UseListener
 from qpfmesh.solving.nats.registry import ServedSolver
 from qpfmesh.solving.nats.short_rounds import SHORT_SECONDS, Part, ShortRounds
 from qpfmesh.solving.transport import Batch, Cancelled, Solved
@@ -35,10 +35,9 @@ class NatsTransport:
         self,
         settings: NatsSettings,
         policy: RetryPolicy | None = None,
-        on_charge: OnCharge = lambda job, solver, charge: None,
+        listener: UseListener | None = None,
     ) -> None:
-        """`on_charge` hears of all work that workers report, on this thread. It must not block."""
-        self._on_charge = on_charge
+        self._listener = UseListener() if listener is None else listener
         self._settings = settings
         self._policy = policy or RetryPolicy()
         self._closing = asyncio.Event()
@@ -98,7 +97,7 @@ class NatsTransport:
     async def _serve(self, opened: Future[Endpoint]) -> None:
         self._loop = asyncio.get_running_loop()
         try:
-            endpoint = await Endpoint.open(self._settings, self._policy, self._on_charge)
+            endpoint = await Endpoint.open(self._settings, self._policy, self._listener)
         except Exception as error:
             opened.set_exception(error)
             return
