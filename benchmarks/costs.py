@@ -31,6 +31,8 @@ def row(case: str, spec: str) -> list[str]:
             patch.setenv(name, value)
         if isinstance(cloud, FakeLeap):
             cloud.use_chip(16)
+        elif isinstance(cloud, FakeIbmCloud):
+            cloud.use_full_size()
         found, result = qpfmesh.estimate(case, solver=spec), qpfmesh.solve(case, solver=spec)
         bill = cloud.bill()
     rounds = f"{result.rounds}" + ", not converged" * (not result.converged)

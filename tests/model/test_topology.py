@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qpfmesh
+from qpfmesh.model.topology import bridges, components
 from tests.support.grids import ISOLATED, PQ, PV, SLACK, branch, bus, case, gen, triangle
 
 
@@ -196,3 +197,14 @@ def test_without_a_base_voltage_there_are_no_kilovolts_or_kiloamperes():
     mpc = case([bus(1, SLACK, kv=0), bus(2, PQ, 50, kv=0)], [gen(1)], [branch(1, 2)])
     data = qpfmesh.solve(mpc, method="newton").to_dict()
     assert (data["buses"][1]["vm_kv"], data["branches"][0]["i_from_ka"]) == (None, None)
+
+
+def test_a_bridge_is_an_edge_without_which_its_ends_fall_apart():
+    random = np.random.default_rng(0)
+    for size in range(1, 60):  # with parallel edges, loops and several parts
+        start, end = random.integers(size, size=(2, random.integers(2 * size)))
+        expected = []
+        for edge in range(len(start)):
+            part = components(size, np.delete(start, edge), np.delete(end, edge))
+            expected.append(part[start[edge]] != part[end[edge]])
+        assert bridges(size, start, end).tolist() == expected

@@ -137,8 +137,9 @@ def case_voltage(grid: Grid) -> Complexes:
 
 
 def bus_voltage(topology: Topology, voltage: Complexes) -> Complexes:
-    """From nodes back to buses, with NaN where a bus is unsupplied."""
-    return np.append(voltage, complex(np.nan, np.nan))[topology.node]
+    """From nodes back to buses, with NaN where a bus is unsupplied. It may have columns."""
+    unsupplied = np.full((1, *voltage.shape[1:]), complex(np.nan, np.nan))
+    return np.concatenate([voltage, unsupplied])[topology.node]
 
 
 def lines_of(grid: Grid, chosen: Flags | Integers, start: Integers, end: Integers) -> Lines:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from qpfmesh.model.grid import Branches, BusKind, Flags, Grid, Integers
 from qpfmesh.wording import listed
@@ -79,6 +79,21 @@ def components(size: int, start: Integers, end: Integers) -> Integers:
     """Label the connected parts of a graph 0, 1, 2, ..."""
     edges = (np.ones(len(start)), (start.astype(np.int32), end.astype(np.int32)))
     return connected_components(sp.csr_array(edges, shape=(size, size)), directed=False)[1]
+
+
+def bridges(size: int, start: Integers, end: Integers) -> Flags:
+    """Whether each edge is the only way between its ends."""
+    roots = np.unique(components(size, start, end), return_index=True)[1]
+    ends = np.array([np.append(start, roots), np.append(end, np.full(len(roots), size))], np.int32)
+    graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size + 1, size + 1))
+    order, parent = depth_first_order(graph, size, directed=False)
+    # In a depth-first tree every edge leads up to an ancestor. Count those that leave each subtree.
+    place = np.argsort(order)
+    lower, upper = np.where(place[start] > place[end], (start, end), (end, start))
+    leaving = np.bincount(lower, minlength=size + 1) - np.bincount(upper, minlength=size + 1)
+    for node in order[:0:-1]:
+        leaving[parent[node]] += leaving[node]
+    return np.asarray((parent[lower] == upper) & (leaving[lower] == 1))
 
 
 def first_of_each(groups: Integers, members: Integers) -> Integers:

@@ -196,6 +196,12 @@ class Solvers:
         """Whether all that bill pack their calls, so that a wider round costs little more."""
         return all(use.name in self._itemising for use in self.usage.values() if use.device_seconds)
 
+    @property
+    def pays_by_the_call(self) -> bool:
+        """Whether all cost money and pack their calls, so that it is rounds that should be few."""
+        uses = self.usage.values()
+        return bool(uses) and all(use.paid and use.name in self._itemising for use in uses)
+
     def seconds_left(self) -> float:
         """Of the budget, or BudgetError if none are. For work that calls no solver."""
         if (limit := self._budget.seconds) is None:

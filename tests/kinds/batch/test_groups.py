@@ -10,7 +10,7 @@ import pytest
 import qpfmesh
 from qpfmesh.kinds.batch import run, starts
 from qpfmesh_protos.errors import SolverError
-from tests.kinds.batch.helpers import Watched, change, load_steps, voltage
+from tests.kinds.batch.helpers import Watched, change, load_steps, voltage, without_branch
 
 
 def with_a_switch():
@@ -57,9 +57,9 @@ def solved_alone(monkeypatch):
     """The scenarios that the full method had to solve from the base case."""
     indices, solve = [], run.BatchRun._solve
 
-    def noting(self, assessor, alone, solvers):
+    def noting(self, alone, solvers):
         indices.extend([alone.index] if alone.start is None else [])
-        return solve(self, assessor, alone, solvers)
+        return solve(self, alone, solvers)
 
     monkeypatch.setattr(run.BatchRun, "_solve", noting)
     return indices
@@ -126,6 +126,23 @@ def test_a_group_that_a_solver_fails_on_is_solved_one_by_one():
             raise SolverError("cannot stomach it")
 
     assert qpfmesh.solve_batch("case14", load_steps(16), solver=Watched(refuse_groups)).converged
+
+
+def test_a_bug_in_a_group_costs_no_scenario(monkeypatch, caplog):
+    monkeypatch.setattr(starts.Starts, "voltages", lambda *_: 1 / 0)
+
+    assert qpfmesh.solve_batch("case14", load_steps(16)).converged
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_change_of_unsupplied_load_is_warned_of_as_it_is_alone():
+    grid = without_branch(qpfmesh.load_case("case33bw"), 16)  # which leaves bus 18 dark
+    rows = [change(k, "load", 18 if k < 2 else 5, scale=2 + k / 100) for k in range(20)]
+
+    together, alone = (qpfmesh.solve_batch(grid, rows, concurrency=n) for n in (20, 1))
+
+    assert "0.18 MW unsupplied" in together.scenarios[0].warnings[0]
+    assert [one.warnings for one in together.scenarios] == [one.warnings for one in alone.scenarios]
 
 
 def test_starting_between_solved_scenarios_saves_rounds(monkeypatch):

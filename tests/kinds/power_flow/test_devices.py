@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qpfmesh
+from tests.kinds.batch.helpers import load_steps
 
 pytestmark = pytest.mark.usefixtures("isolated")
 CLOUDS = [("qpu:advantage", "leap"), ("qpu:hybrid", "leap"), ("da:fujitsu", "fujitsu")]
@@ -77,13 +78,24 @@ def test_a_vendor_serves_over_the_mesh(request, spec, fake):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("spec", "fake"), CLOUDS[1:])
-def test_64_scenarios_cost_at_most_twice_the_calls_of_one(request, tmp_path, spec, fake):
-    cloud, calls = request.getfixturevalue(fake), []
-    for count in (1, 64):
-        rows = "".join(f"s{n},load,all,{1.2 - n / 160}\n" for n in range(count))
-        (path := tmp_path / "scenarios.csv").write_text("scenario,element,id,scale\n" + rows)
-        result = qpfmesh.solve_batch("case14", path, solver=spec)
-        assert all(scenario.converged for scenario in result.scenarios)
-        calls.append(result.solvers[0].paid_calls)
-    assert calls[1] <= 2 * calls[0] and sum(calls) == len(cloud.bill())
+def test_64_scenarios_cost_at_most_twice_the_calls_of_one_power_flow(request, spec, fake, seed):
+    cloud = request.getfixturevalue(fake)
+    one = assert_solves("case14", spec, seed).paid_calls
+    batch = qpfmesh.solve_batch("case14", load_steps(64), solver=spec, seed=seed)
+    newton = qpfmesh.solve_batch("case14", load_steps(64), method="newton")
+    assert batch.converged
+    for ours, right in zip(batch.scenarios, newton.scenarios, strict=True):
+        assert ours.losses_mw == pytest.approx(right.losses_mw, abs=1e-4)
+    assert len(cloud.bill()) - one == batch.solvers[0].paid_calls == batch.rounds <= 2 * one
+
+
+def test_a_budget_too_small_for_the_scenarios_still_buys_the_base_case(leap):
+    """A round of all takes the hybrid solver longer than the least, which is 3 s."""
+    budget = qpfmesh.Budget(device_seconds=18)
+    batch = qpfmesh.solve_batch(
+        "case14", load_steps(200), solver="qpu:hybrid", tol=1e-3, concurrency=200, budget=budget
+    )
+    assert batch.base.converged and sum(leap.bill()) <= 18
+    assert {each.status for each in batch.scenarios} == {"unfinished"}

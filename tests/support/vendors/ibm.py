@@ -19,7 +19,6 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 from tests.support.vendors.cloud import FakeCloud, Refusal
 
 INSTANCE = "crn:v1:bluemix:public:quantum-computing:us-east:a/account:instance::"
-QUEUES = {"ibmq_lima": 9, "ibm_perth": 2}  # the jobs that wait at each device
 _API = "/experimental"  # the client takes a URL with this word as it is, and adds no subdomain
 
 
@@ -58,6 +57,7 @@ class FakeIbmCloud(FakeCloud):
         super().__init__("a-made-up-api-key")
         self.life = ["Completed"]  # of each job to come
         self.pending_usage = 1
+        self.queues = {"ibmq_lima": 9, "ibm_perth": 2}  # the jobs that wait at each device
         self.jobs = []
         self.batches = {}  # whether each still takes jobs
 
@@ -69,6 +69,10 @@ class FakeIbmCloud(FakeCloud):
             "QISKIT_IBM_URL": self.url + _API,
             **dict.fromkeys(("IAM_URL", "GLOBAL_SEARCH_URL", "GLOBAL_CATALOG_URL"), self.url),
         }
+
+    def use_full_size(self):
+        """A device of 133 qubits, like those on offer. The others have 5 and 7, and load sooner."""
+        self.queues = {"ibm_torino": 0}
 
     def bill(self):
         return [job.seconds for job in self.jobs if job.seconds]
@@ -90,7 +94,9 @@ class FakeIbmCloud(FakeCloud):
 
     def list_backends(self, request):
         online = {"status": {"name": "online"}}
-        return {"devices": [online | {"name": n, "queue_length": q} for n, q in QUEUES.items()]}
+        return {
+            "devices": [online | {"name": n, "queue_length": q} for n, q in self.queues.items()]
+        }
 
     def backend(self, request, name, part):
         if part == "status":

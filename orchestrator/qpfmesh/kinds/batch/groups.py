@@ -5,8 +5,10 @@ matrices and goes through the chord method as one array. Whatever that cannot se
 to be solved alone.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,12 +22,13 @@ from qpfmesh.kinds.batch.starts import Starts
 from qpfmesh.kinds.power_flow import findings, flows
 from qpfmesh.kinds.power_flow.generation import reactive_output
 from qpfmesh.kinds.power_flow.methods.chord import Linearisation, Variants, solve_variants
-from qpfmesh.model.admittance import lines_of, scheduled_output, start_from
+from qpfmesh.model.admittance import bus_voltage, lines_of, scheduled_output, start_from
 from qpfmesh.model.grid import Flags, Grid, Integers
 from qpfmesh.model.network import Complexes, Network
-from qpfmesh.model.topology import Topology, components
+from qpfmesh.model.topology import Topology, bridges
 from qpfmesh.solving.solvers import Solvers
-from qpfmesh_protos.errors import InputError, SolverError
+from qpfmesh.solving.transport import Cancelled
+from qpfmesh_protos.errors import QpfmeshError
 from qpfmesh_protos.problems import LANES
 
 _FEWEST = LANES  # scenarios, to be worth the matrices of a group
@@ -33,6 +36,8 @@ _NO_OUTAGE = -1
 # The part of a complex power that each column is. What a load's other columns hold is within these.
 _POWERS = {"load_mw": -1, "load_mvar": -1j, "p_mw": 1, "q_mvar": 1j}
 _WITHIN_LOAD = ("netted_mw", "excess_mvar")
+
+log = logging.getLogger(__name__)
 
 
 class Steps(Protocol):
@@ -110,8 +115,18 @@ class Groups:
         return groups, [Alone(index) for index, member in found.items() if not member]
 
     def solve(self, group: Sequence[Member], solvers: Solvers) -> list[ScenarioResult | Alone]:
-        if not self.steps.suit(solvers):
-            return [Alone(member.index) for member in group]
+        """If it fails, each is handed back: alone, the scenario that is at fault will show."""
+        try:
+            if self.steps.suit(solvers):
+                return self._solve(group, solvers)
+        except Cancelled:
+            raise
+        except Exception as error:
+            if not isinstance(error, QpfmeshError):
+                log.exception("a group of scenarios met a bug")
+        return [Alone(member.index, rounds=solvers.rounds) for member in group]
+
+    def _solve(self, group: Sequence[Member], solvers: Solvers) -> list[ScenarioResult | Alone]:
         # A short group is filled up with its own members, since every lane must hold a scenario.
         count = -(-len(group) // LANES) * LANES
         lanes = [group[lane * len(group) // count] for lane in range(count)]
@@ -120,17 +135,14 @@ class Groups:
         variants, tol = self._variants(change, outage), self._spec.options.tol
         linear = self.steps.of(variants, solvers)
         start = self._starts.voltages(variants.injection)
-        try:
-            found = solve_variants(variants, start, linear, tol, lambda: solvers.rounds)
-        except (InputError, SolverError):  # alone, the scenario that is at fault will show
-            return [Alone(member.index, rounds=solvers.rounds) for member in group]
+        found = solve_variants(variants, start, linear, tol, lambda: solvers.rounds)
 
         voltage = np.where(found.converged, found.voltage, 1)
         good = found.converged & ~findings.doubtful(self._network, voltage)
         for lane in (0, len(lanes) // 2, -1):
             if good[lane] and outage[lane] == _NO_OUTAGE:
                 self._starts.add(variants.injection[:, lane], voltage[:, lane])
-        by_bus = np.append(voltage, np.full((1, len(lanes)), np.nan), axis=0)[self._topology.node].T
+        by_bus = bus_voltage(self._topology, voltage).T
         solutions = self._solutions(variants, voltage, by_bus, change, outage)
         outcomes: dict[int, ScenarioResult | Alone] = {}
         for lane, (member, solution) in enumerate(zip(lanes, solutions, strict=True)):
@@ -155,22 +167,23 @@ class Groups:
                     change[first : first + len(column)] += _POWERS[name] * (column - before)
                 elif table == "branches":
                     (rows,) = np.nonzero(column != before)
-                    if len(rows) != 1 or _switches_in(scenario) or not self._spare(rows[0]):
+                    if len(rows) != 1 or _switches_in(scenario) or not self._spare[rows[0]]:
                         return None
                     outage = int(rows[0])
                 elif name not in _WITHIN_LOAD:
                     return None
-        return Member(index, change, outage)
+        # The warning about an unsupplied bus gives its load, and a group writes no warnings.
+        dark = change[: len(grid.buses)][~self._topology.supplied]
+        return None if dark.any() else Member(index, change, outage)
 
-    def _spare(self, row: int) -> bool:
-        """Whether this is a line whose ends stay joined without it."""
-        (start, end), others = self._ends, self._topology.line.copy()
-        ends = [start[row], end[row]]
-        if not others[row] or ends[0] == ends[1] or not self.steps.takes_outages_at[ends].all():
-            return False
-        others[row] = False
-        island = components(self._network.size, start[others], end[others])
-        return bool(island[ends[0]] == island[ends[1]])
+    @cached_property
+    def _spare(self) -> Flags:
+        """By branch: the lines whose ends stay joined without them."""
+        spare = self._topology.line.copy()
+        start, end = (nodes[spare] for nodes in self._ends)
+        allowed = (start != end) & self.steps.takes_outages_at[[start, end]].all(axis=0)
+        spare[spare] = allowed & ~bridges(self._network.size, start, end)
+        return spare
 
     def _variants(self, change: Complexes, outage: Integers) -> Variants:
         (lanes,) = np.nonzero(outage != _NO_OUTAGE)

@@ -68,12 +68,13 @@ def _run(spec: BatchSpec, context: JobContext) -> BatchResult:
     run = BatchRun(spec, context.solvers)
     if earlier := context.earlier_events():
         run.resume(earlier[0].base, [event.scenario for event in earlier if event.scenario])
-    else:
-        context.publish(BatchEvent(base=run.base))
-    reported_at = report() if context.watched else math.inf
-    with closing(run.scenarios()) as scenarios:
-        for scenario in scenarios:
-            context.publish(BatchEvent(scenario=scenario))
+    reported_at = -math.inf if context.watched else math.inf
+    with closing(run.parts()) as parts:
+        for part in parts:
+            if isinstance(part, PowerFlowResult):
+                context.publish(BatchEvent(base=part))
+            else:
+                context.publish(BatchEvent(scenario=part))
             if time.monotonic() - reported_at >= _PROGRESS_SECONDS:
                 reported_at = report()
     report()

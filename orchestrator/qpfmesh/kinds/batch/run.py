@@ -4,9 +4,9 @@ import logging
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from qpfmesh.kinds.batch.shared_rounds import SharedRounds
 from qpfmesh.kinds.batch.spec import BatchSpec
 from qpfmesh.kinds.power_flow.methods.iterate import Method, method_named
 from qpfmesh.kinds.power_flow.preparation import prepared
+from qpfmesh.kinds.power_flow.progress import Progress
 from qpfmesh.kinds.power_flow.result import PowerFlowResult
 from qpfmesh.kinds.power_flow.run import solve_on
 from qpfmesh.model.admittance import build_network
 from qpfmesh.model.grid import Grid
-from qpfmesh.model.network import Network
+from qpfmesh.model.network import Complexes, Network
 from qpfmesh.model.topology import Topology
 from qpfmesh.model.validate import validate
 from qpfmesh.solving.options import Budget
@@ -32,7 +33,7 @@ from qpfmesh.solving.solvers import Solvers
 from qpfmesh.solving.transport import Cancelled
 from qpfmesh.solving.usage import cost_of
 from qpfmesh.wording import counted
-from qpfmesh_protos.errors import QpfmeshError
+from qpfmesh_protos.errors import BudgetError, QpfmeshError
 
 if TYPE_CHECKING:
     from qpfmesh.kinds.power_flow.methods.multilevel import SharedLayouts
@@ -42,16 +43,26 @@ log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _WORTH_MORE_CORES = 500  # buses; below this, a group spends its time in the interpreter
 _BUSES_SORTED_AT_ONCE = 2_000_000  # times scenarios; each holds its powers until it is solved
+_ROUGH_MISMATCH = 0.01  # in pu, and as a share of the first: near enough for scenarios to start
+
+
+@dataclass(frozen=True, eq=False)
+class _Unassessed:
+    alone: Alone
+    flow: PowerFlowResult
 
 
 class BatchRun:
-    """Take its `scenarios` as they finish, and then its `result`."""
+    """Take its `parts` as they finish, and then its `result`."""
+
+    base: PowerFlowResult
 
     def __init__(self, spec: BatchSpec, solvers: Solvers) -> None:
         self.solvers = solvers
         self.finished: dict[int, ScenarioResult] = {}
         self.stopped_by: QpfmeshError | None = None
         self._spec = spec
+        self._base_so_far: list[Progress] | None = []  # until the base case has ended
         self._grid = spec.grid.scaled(spec.options.load_scale)
         self._editor = Editor(self._grid)
         # The scale is in the grid already, and the budget is the whole job's.
@@ -59,26 +70,24 @@ class BatchRun:
 
     def resume(self, base: PowerFlowResult, finished: Iterable[ScenarioResult]) -> None:
         """Carry on from an earlier attempt's results."""
-        self.base = base
+        self._take_base(base)
         self.finished = {scenario.index: scenario for scenario in finished}
 
-    @cached_property
-    def base(self) -> PowerFlowResult:
-        return solve_on(self.solvers, self._spec.grid, self._spec.options, iterates=self._iterates)
+    def parts(self) -> Generator[PowerFlowResult | ScenarioResult, None, None]:
+        """The base case, unless it is resumed, and then the scenarios.
 
-    def scenarios(self) -> Generator[ScenarioResult, None, None]:
-        """Ends early, with `stopped_by` set, when the budget is spent or the solvers are lost."""
-        assessor = Assessor(self._spec, self.base)
-        groups = self._groups(assessor)
-        waiting = [i for i in range(len(self._spec.to_solve)) if i not in self.finished]
-        window = max(_BUSES_SORTED_AT_ONCE // len(self._grid.buses), 1) if groups else len(waiting)
+        Ends early, with `stopped_by` set, when the budget is spent or the solvers are lost.
+        """
         try:
-            for first in range(0, len(waiting), max(window, 1)):
-                with closing(self._solved(waiting[first:][:window], assessor, groups)) as solved:
-                    for scenario in solved:
-                        self.finished[scenario.index] = scenario
-                        yield scenario
+            if self._base_so_far is not None and self._shares_base_rounds:
+                yield from self._beside_the_base()
+            if self._base_so_far is not None:
+                reached = self._base_so_far[-1] if self._base_so_far else None
+                yield self._take_base(self._solve_base(self.solvers, warm_start=reached))
+            yield from self._after_the_base()
         except QpfmeshError as error:
+            if self._base_so_far is not None:
+                raise
             self.stopped_by = error
 
     def result(self) -> BatchResult:
@@ -121,7 +130,50 @@ class BatchRun:
             return None
         return partial(method_named("multilevel").iterates, shared=self._layouts)
 
-    def _groups(self, assessor: Assessor) -> Groups | None:
+    @property
+    def _shares_base_rounds(self) -> bool:
+        """Where a round is one paid call, however wide, scenarios do not wait for the base case."""
+        counts_subproblems = self._spec.options.budget.paid_subproblems is not None
+        return self.solvers.pays_by_the_call and self._spec.width > 1 and not counts_subproblems
+
+    def _solve_base(self, solvers: Solvers, **how: Any) -> PowerFlowResult:
+        return solve_on(
+            solvers, self._spec.grid, self._spec.options, iterates=self._iterates, **how
+        )
+
+    def _take_base(self, base: PowerFlowResult) -> PowerFlowResult:
+        self.base, self._base_so_far, self._assessor = base, None, Assessor(self._spec, base)
+        return base
+
+    def _beside_the_base(self) -> Iterator[PowerFlowResult | ScenarioResult]:
+        """If the budget cannot carry all of them, the base case is left to go on alone."""
+        self._base_so_far = so_far = list[Progress]()
+        works: list[Callable[[Solvers], PowerFlowResult | _Unassessed | ScenarioResult]] = [
+            partial(self._solve_base, on_progress=so_far.append),
+            *(partial(self._solve, Alone(index)) for index in range(len(self._spec.to_solve))),
+        ]
+        early: deque[_Unassessed | ScenarioResult] = deque()
+        try:
+            for outcome in self._side_by_side(works, 1):
+                if isinstance(outcome, PowerFlowResult):
+                    yield self._take_base(outcome)
+                else:
+                    early.append(outcome)
+                while early and self._base_so_far is None:
+                    yield self._finish(early.popleft())
+        except BudgetError:
+            if self._base_so_far is None:
+                raise
+
+    def _after_the_base(self) -> Iterator[ScenarioResult]:
+        waiting = [i for i in range(len(self._spec.to_solve)) if i not in self.finished]
+        groups = self._groups() if waiting else None
+        window = max(_BUSES_SORTED_AT_ONCE // len(self._grid.buses), 1) if groups else len(waiting)
+        for first in range(0, len(waiting), max(window, 1)):
+            with closing(self._solved(waiting[first:][:window], groups)) as solved:
+                yield from map(self._finish, solved)
+
+    def _groups(self) -> Groups | None:
         method = self._spec.options.method
         if method not in ("multilevel", "newton") or not self.base.converged:
             return None
@@ -136,11 +188,12 @@ class BatchRun:
             if not MultilevelSteps.suit(self.solvers):
                 return None
             steps = MultilevelSteps(network, self._layouts, self.solvers)
-        return Groups(self._spec, self._editor, assessor, self._equations, self.base.voltage, steps)
+        base = self._equations, self.base.voltage
+        return Groups(self._spec, self._editor, self._assessor, *base, steps)
 
     def _solved(
-        self, indices: Sequence[int], assessor: Assessor, groups: Groups | None
-    ) -> Generator[ScenarioResult, None, None]:
+        self, indices: Sequence[int], groups: Groups | None
+    ) -> Generator[_Unassessed | ScenarioResult, None, None]:
         alone = list(map(Alone, indices))
         if groups:
             grouped, alone = groups.sorted_out(indices)
@@ -151,7 +204,7 @@ class BatchRun:
                 for outcomes in self._side_by_side(works, groups.size):
                     alone += [each for each in outcomes if isinstance(each, Alone)]
                     yield from (each for each in outcomes if isinstance(each, ScenarioResult))
-        yield from self._side_by_side((partial(self._solve, assessor, one) for one in alone), 1)
+        yield from self._side_by_side((partial(self._solve, one) for one in alone), 1)
 
     def _side_by_side(self, works: Iterable[Callable[[Solvers], _T]], size: int) -> Iterator[_T]:
         """The outcomes as they come. Each work is so many scenarios."""
@@ -165,37 +218,57 @@ class BatchRun:
                 else:
                     yield from running.round()
 
-    def _solve(self, assessor: Assessor, alone: Alone, solvers: Solvers) -> ScenarioResult:
-        index, scenario = alone.index, self._spec.to_solve[alone.index]
+    def _solve(self, alone: Alone, solvers: Solvers) -> _Unassessed | ScenarioResult:
         try:
-            grid = self._editor.applied(scenario)
-            start = self.base.voltage if alone.start is None else alone.start
-            start = np.pad(start, (0, len(grid.buses) - len(self._grid.buses)))
+            grid = self._editor.applied(self._spec.to_solve[alone.index])
+            if (start := self._base_voltage() if alone.start is None else alone.start) is not None:
+                start = np.pad(start, (0, len(grid.buses) - len(self._grid.buses)))
             flow = solve_on(
                 solvers,
                 grid if self._spec.n_1 else validate(grid),
                 self._scenario_options,
-                warm_start=start if self.base.converged else None,
+                warm_start=start,
                 iterates=self._iterates,
             )
-            return assessor.assess(index, flow, alone.rounds)
+            return _Unassessed(alone, flow)
         except Cancelled:
             raise
-        except QpfmeshError as error:
-            reason = str(error)
         except Exception as error:
+            return self._failure(alone, solvers.rounds, error)
+
+    def _finish(self, outcome: _Unassessed | ScenarioResult) -> ScenarioResult:
+        if isinstance(outcome, _Unassessed):
+            alone, flow = outcome.alone, outcome.flow
+            try:
+                outcome = self._assessor.assess(alone.index, flow, alone.rounds)
+            except Exception as error:
+                outcome = self._failure(alone, flow.rounds, error)
+        self.finished[outcome.index] = outcome
+        return outcome
+
+    def _failure(self, alone: Alone, rounds: int, error: Exception) -> ScenarioResult:
+        index, reason = alone.index, str(error)
+        if not isinstance(error, QpfmeshError):
             log.exception("scenario %d met a bug", index)
             reason = f"internal error ({type(error).__name__}); see the log"
-        rounds = alone.rounds + solvers.rounds
-        return ScenarioResult(index, scenario.name, "failed", reason, rounds=rounds)
+        name = self._spec.to_solve[index].name
+        return ScenarioResult(index, name, "failed", reason, rounds=alone.rounds + rounds)
+
+    def _base_voltage(self) -> Complexes | None:
+        if self._base_so_far:
+            return self._base_so_far[-1].voltage
+        return self.base.voltage if self.base.converged else None
 
     def _width(self) -> float:
         """No more at once than the budget can see to their end, if each costs as the base did."""
         budget, width = self._spec.options.budget, float(self._spec.width)
+        if self._base_so_far is not None:
+            left = [each.max_mismatch_pu for each in self._base_so_far]
+            return 1 + width if left and min(left) <= _ROUGH_MISMATCH * min(left[0], 1) else 1
         # Packed scenarios share their calls, so each takes far less device time than the base did.
         limits = budget.paid_subproblems, None if self.solvers.packs else budget.device_seconds
         spent, each = self.solvers.cost, cost_of(self.base.solvers)
-        for limit, so_far, cost in zip(limits, spent, each, strict=True):
+        for limit, used, cost in zip(limits, spent, each, strict=True):
             if limit is not None and cost:
-                width = min(width, (limit - so_far) // cost)
+                width = min(width, (limit - used) // cost)
         return max(width, 1)

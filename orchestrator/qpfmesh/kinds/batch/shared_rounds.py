@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from queue import SimpleQueue
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from qpfmesh.solving.solvers import Offer, OffersChanged, Solvers
 from qpfmesh.solving.transport import Cancelled
@@ -51,6 +51,9 @@ class _Flow(Solvers, Generic[_T]):
 
     def offers(self, *kinds: Kind) -> tuple[Offer, ...]:
         return self._shared.offers(*kinds)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._shared.snapshot()
 
     def seconds_left(self) -> float:
         return math.inf  # the batch checks its budget between rounds

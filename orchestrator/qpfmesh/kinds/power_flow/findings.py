@@ -84,10 +84,8 @@ def overdriven(grid: Grid, topology: Topology, generators: GeneratorResults) -> 
 
 def doubtful(network: Network, voltage: Complexes) -> Flags:
     """Whether `doubts` has any, for each column of voltages."""
-    lines = network.lines
-    across = voltage[lines.from_node] * np.conj(voltage[lines.to_node] * lines.ratio[:, None])
     low = np.abs(voltage[network.pq]) < _DOUBTFUL_VM_PU
-    return np.asarray(low.any(axis=0) | (across.real < 0).any(axis=0))
+    return np.asarray(low.any(axis=0) | (_across(network, voltage).real < 0).any(axis=0))
 
 
 def doubts(network: Network, voltage: Complexes) -> list[str]:
@@ -99,8 +97,7 @@ def doubts(network: Network, voltage: Complexes) -> list[str]:
             f"bus {network.bus_id[network.pq[load_vm.argmin()]]} is at {load_vm.min():.3f} pu: the "
             "grid is close to voltage collapse there, or this is a low-voltage root"
         )
-    lines = network.lines
-    across = voltage[lines.from_node] * np.conj(voltage[lines.to_node] * lines.ratio)
+    lines, across = network.lines, _across(network, voltage[:, None])[:, 0]
     if len(wide := np.flatnonzero(across.real < 0)):
         start, end = network.bus_id[[lines.from_node[wide[0]], lines.to_node[wide[0]]]]
         found.append(
@@ -108,3 +105,9 @@ def doubts(network: Network, voltage: Complexes) -> list[str]:
             f"{abs(np.angle(across[wide[0]], deg=True)):.0f}°: this root is unlikely to be stable"
         )
     return found
+
+
+def _across(network: Network, voltage: Complexes) -> Complexes:
+    """Its angle is that across each line, less its phase shift, for each column of voltages."""
+    lines = network.lines
+    return voltage[lines.from_node] * np.conj(voltage[lines.to_node] * lines.ratio[:, None])

@@ -8,6 +8,7 @@ import numpy as np
 
 from qpfmesh.kinds.power_flow.job import PowerFlowRequest
 from qpfmesh.kinds.power_flow.methods.iterate import method_named
+from qpfmesh.kinds.power_flow.methods.multilevel.encodings import takes_whole
 from qpfmesh.kinds.power_flow.preparation import prepared
 from qpfmesh.model.admittance import build_network, case_voltage, flat_start, held, start_from
 from qpfmesh.model.network import Network
@@ -52,14 +53,19 @@ def survey(
     blocks = max((sum(len(share.variables) for share in each) for each in seen), default=0)
     impedance = network.lines.impedance
     resistance = float(sum(abs(impedance.real / impedance))) / max(len(impedance), 1)
-    whole = [engine.describe().vectorised for engine in engines.values()] == [True]
-    four_spins = whole and options.recombine and not options.max_variables
+    offers = Sizing(engines, _blank).solvers(request, Budget()).offers(*Kind)
+    four_spins = options.method == "multilevel" and options.recombine and takes_whole(offers)
     job = Job(options, network.size, blocks, mismatch, resistance, linear, four_spins)
     return job, seen, refusals
 
 
 class _Repeated(Exception):
     """A round came again, so there is nothing more to see."""
+
+
+def _blank(subproblem: Subproblem) -> Answer:
+    model = subproblem.model
+    return Answer(np.ones(model.size, float if isinstance(model, LinearSystem) else np.int8), 0)
 
 
 def _first_rounds(
@@ -69,8 +75,7 @@ def _first_rounds(
         since = sizing.rounds[sizing.last_refused :]
         if len(set(since)) < len(since):
             raise _Repeated
-        model = subproblem.model
-        return Answer(np.ones(model.size, float if isinstance(model, LinearSystem) else np.int8), 0)
+        return _blank(subproblem)
 
     sizing, options = Sizing(engines, blank), request.options
     # Off the flat start, where one of the two systems may have nothing to ask yet.

@@ -14,8 +14,6 @@ import numpy as np
 from qpfmesh.kinds.power_flow.options import SolveOptions
 from qpfmesh_protos.problems import Floats
 
-_WITH_FOUR_SPINS = 0.83  # of the rounds, as a mean over 15 grids of up to 1,354 buses
-
 
 @dataclass(frozen=True)
 class Job:
@@ -27,21 +25,21 @@ class Job:
     mismatch_pu: float  # at the start
     resistance: float  # as a share of the impedance, in the mean of the lines
     linear: bool  # whether its solvers take linear systems, and not spins
-    four_spins: bool = False  # for a move, and not two
+    four_spins: bool  # for a move, and not two
 
     @property
     def digits(self) -> float:
-        """To gain, counted as for two spins a move."""
+        """To gain."""
         epsilon = self.options.epsilon
         goal = math.sqrt(epsilon) if epsilon else self.options.tol
-        digits = max(math.log10(self.mismatch_pu / goal), 1.0)
-        return digits * (_WITH_FOUR_SPINS if self.four_spins else 1)
+        return max(math.log10(self.mismatch_pu / goal), 1.0)
 
     @property
     def terms(self) -> Floats:
         """In the order of a fit's weights."""
         sizes = math.log(self.nodes), math.log(self.blocks)
-        return np.array([1, *sizes, self.resistance, self.options.enforce_q_limits, self.linear])
+        flags = self.options.enforce_q_limits, self.linear, self.four_spins
+        return np.array([1, *sizes, self.resistance, *flags])
 
 
 @dataclass(frozen=True)
@@ -58,11 +56,11 @@ class Fit:
 
 # By method, and by whether it recombines.
 FITS: Mapping[tuple[str, bool], Fit] = {
-    ("multilevel", True): Fit((-0.485, 0.212, 0.111, 0.704, 0.314, 0.065), 0.58, 1.67, 9241),
-    ("multilevel", False): Fit((-0.716, 0.285, 0.213, 3.686, 0.385, 0.248), 0.51, 2.2, 9241),
-    ("aqpf", True): Fit((-0.323, 0.796, -0.156, 0.795, 0.0, 0.0), 0.55, 2.3, 30),
-    ("qpf", True): Fit((-0.259, 0.168, 0.453, 1.714, 0.0, 0.0), 0.53, 1.81, 30),
-    ("qpf", False): Fit((-0.655, 0.145, 0.816, 3.096, 0.0, 0.0), 0.61, 2.43, 30),
+    ("multilevel", True): Fit((-0.485, 0.212, 0.111, 0.704, 0.314, 0.065, 0.0), 0.58, 1.67, 9241),
+    ("multilevel", False): Fit((-0.716, 0.285, 0.213, 3.686, 0.385, 0.248, 0.0), 0.51, 2.2, 9241),
+    ("aqpf", True): Fit((-0.323, 0.796, -0.156, 0.795, 0.0, 0.0, 0.0), 0.55, 2.3, 30),
+    ("qpf", True): Fit((-0.259, 0.168, 0.453, 1.714, 0.0, 0.0, 0.0), 0.53, 1.81, 30),
+    ("qpf", False): Fit((-0.655, 0.145, 0.816, 3.096, 0.0, 0.0, 0.0), 0.61, 2.43, 30),
 }
 
 

@@ -27,7 +27,6 @@ from qpfmesh.kinds.power_flow.methods.multilevel.equations import (
     regulating_nodes,
 )
 from qpfmesh.kinds.power_flow.methods.multilevel.recombination import (
-    Correction,
     LeastResidual,
     NoRecombination,
     Recombination,
@@ -155,20 +154,15 @@ class Relaxation:
         elif recombine:
             self._memory = Recombination(remembered)
 
-    def afresh(self, solvers: Solvers, rounds_remembered: int) -> Self:
-        """The same moves for other equations, with nothing remembered."""
+    def afresh(self, solvers: Solvers, memory: Recombination) -> Self:
+        """The same moves for other equations, with a memory of their own."""
         other = copy.copy(self)
-        other.rounds = Rounds(self._layouts, solvers, recombine=True)
-        other._memory = Recombination(rounds_remembered)
+        other.rounds, other._memory = Rounds(self._layouts, solvers, recombine=True), memory
         return other
 
-    def set_matrix(self, matrix: sp.csr_array, correction: Correction | None = None) -> None:
+    def set_matrix(self, matrix: sp.csr_array) -> None:
         self._equations = KronReduction(matrix, self.eliminated)
-        if correction is None:
-            self._memory.set_matrix(self._equations.matrix)
-        else:
-            assert isinstance(self._memory, Recombination)
-            self._memory.set_matrix(self._equations.matrix, correction)
+        self._memory.set_matrix(self._equations.matrix)
 
     def residual_norm(self, residual: Floats) -> float:
         """The size of a residual. Unlike its plain length, it tracks the error in the unknowns."""

@@ -18,9 +18,6 @@ from numba import njit
 from qpfmesh_protos.lanes import at, put, square_root, where_less, zero_like
 from qpfmesh_protos.problems import Floats, Unsigned
 
-# Changes the effects of some directions, where each lane's matrix differs from the common one.
-Correction = Callable[[Floats, Floats], None]
-
 _WIDTH = 4  # the directions of one round; fewer are filled up with zeros
 _RIDGE = 1e-13  # for directions that repeat each other
 _FRESH_FOR = 16  # rounds; each effect is built from earlier ones, so their rounding grows
@@ -38,13 +35,14 @@ class _Span(NamedTuple):
 
 class Recombination:
     def __init__(self, rounds_remembered: int) -> None:
+        # Changes the directions' effects, where a lane's matrix differs from the common one.
+        self.correction: Callable[[Floats, Floats], None] | None = None
         self._spans: deque[_Span] = deque(maxlen=rounds_remembered)
         self._age = 0
 
-    def set_matrix(self, matrix: sp.csr_array, correction: Correction | None = None) -> None:
+    def set_matrix(self, matrix: sp.csr_array) -> None:
         """Keep the latest directions for another matrix."""
         self._rows = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
-        self._correction = correction
         self._renew(_CARRIED_OVER)
 
     def recall(self, step: Floats, residual: Floats) -> None:
@@ -63,9 +61,9 @@ class Recombination:
 
     def _remember(self, directions: Floats) -> _Span:
         effects = _multiply(*self._rows, directions)
-        if self._correction:
+        if self.correction:
             shape = _WIDTH, -1, *directions.shape[1:]
-            self._correction(directions.reshape(shape), effects.reshape(shape))
+            self.correction(directions.reshape(shape), effects.reshape(shape))
         ridges = _scales(directions, effects) * max(_RIDGE, 10 * np.finfo(effects.dtype).eps)
         for span in self._spans:  # oldest first, as no later one undoes its work
             _project(*span, directions, effects, -1.0)

@@ -103,8 +103,9 @@ class Gradients:
     squares: Sequence[Sizes]
 
     @property
-    def norm(self) -> Sizes:
-        return sum(self.squares) ** 0.5
+    def norm(self) -> float:
+        """Of a single scenario's."""
+        return math.sqrt(sum(self.squares))
 
 
 class Rounds:

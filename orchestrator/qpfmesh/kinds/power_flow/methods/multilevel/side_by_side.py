@@ -3,6 +3,7 @@
 Each step is one round. It sends one model for each system, which holds all 16 scenarios.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from qpfmesh.kinds.power_flow.methods.decoupled import decoupled
 from qpfmesh.kinds.power_flow.methods.multilevel.algorithm import Relaxation
 from qpfmesh.kinds.power_flow.methods.multilevel.encodings import takes_whole
 from qpfmesh.kinds.power_flow.methods.multilevel.equations import Equations
+from qpfmesh.kinds.power_flow.methods.multilevel.recombination import Recombination
 from qpfmesh.kinds.power_flow.methods.multilevel.rounds import KINDS, SharedLayouts
 from qpfmesh.model.grid import Flags, Integers
 from qpfmesh.model.network import Complexes, Network
@@ -35,30 +37,35 @@ class MultilevelSteps:
         self._relaxation = Relaxation(decoupled(network), solvers, recombine=True, lay_out=lay_out)
         # A line at a node that is eliminated has no entries of its own in the matrix that is left.
         self.takes_outages_at: Flags = ~self._relaxation.eliminated[: network.size]
+        own = np.abs(network.ybus.diagonal())
+        self._precision = np.float32 if own.max() < _WIDEST_FOR_SINGLE * own.min() else np.float64
 
     @staticmethod
     def suit(solvers: Solvers) -> bool:
         return takes_whole(solvers.offers(*KINDS))
 
     def of(self, variants: Variants, solvers: Solvers) -> "_Lanes":
-        return _Lanes(variants, self._equations, self._relaxation.afresh(solvers, _REMEMBERED))
+        memory = Recombination(_REMEMBERED)
+        relaxation = self._relaxation.afresh(solvers, memory)
+        return _Lanes(variants, self._equations, relaxation, memory, self._precision)
 
 
+@dataclass(frozen=True, eq=False)
 class _Lanes:
-    def __init__(self, variants: Variants, equations: Equations, relaxation: Relaxation) -> None:
-        self._variants, self._equations, self._relaxation = variants, equations, relaxation
-        own = np.abs(variants.network.ybus.diagonal())
-        self._precision = np.float32 if own.max() < _WIDEST_FOR_SINGLE * own.min() else np.float64
+    variants: Variants
+    equations: Equations
+    relaxation: Relaxation
+    memory: Recombination  # the relaxation's
+    precision: type[np.floating]
 
     def renew(self, voltage: Complexes) -> None:
-        correction = None
-        if len(lanes := self._variants.outage_in):
-            unknowns, entries = self._equations.line_jacobians(self._variants.outages, voltage)
-            correction = partial(_without_lines, unknowns, lanes[:, None], entries)
-        self._relaxation.set_matrix(self._equations.jacobian(voltage), correction)
+        if len(lanes := self.variants.outage_in):
+            unknowns, entries = self.equations.line_jacobians(self.variants.outages, voltage)
+            self.memory.correction = partial(_without_lines, unknowns, lanes[:, None], entries)
+        self.relaxation.set_matrix(self.equations.jacobian(voltage))
 
     def step(self, residual: Floats) -> Floats:
-        return self._relaxation.one_round(residual, self._precision)
+        return self.relaxation.one_round(residual, self.precision)
 
 
 def _without_lines(
