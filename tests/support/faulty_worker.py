@@ -11,12 +11,14 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import nats.errors
 import numpy as np
 
 from qpfmesh_protos.catalog import load_engine
 from qpfmesh_protos.engine import Engine
 from qpfmesh_protos.errors import CredentialsError, TooLargeError, UnavailableError
 from qpfmesh_protos.settings import NatsSettings
+from qpfmesh_protos.stored_bills import StoredBills
 from qpfmesh_protos.telemetry import configure_logging
 from qpfmesh_services.host import hosted as hosted_module
 from qpfmesh_services.host.cap import Cap, Limits
@@ -60,6 +62,17 @@ class FaultyEngine(Engine):
         return answers
 
 
+def lose_the_first_confirmation_of_a_charge():
+    write = StoredBills.write
+
+    async def unconfirmed(*arguments, **keywords):
+        StoredBills.write = write
+        await write(*arguments, **keywords)
+        raise nats.errors.TimeoutError
+
+    StoredBills.write = unconfirmed
+
+
 def main(solver, folder, label, *options):
     inner = load_engine("annealer:native" if "native" in options else "annealer:random")
     configure_logging("debug", "json")
@@ -67,6 +80,8 @@ def main(solver, folder, label, *options):
         hosted_module.STOP_GRACE_SECONDS = 0.2
     if "unchecked" in options:  # as a worker of the first release
         hosted_module.check_size = lambda model, answer: None
+    if "unconfirmed" in options:
+        lose_the_first_confirmation_of_a_charge()
     cap = Cap(Limits(subproblems=2)) if "capped" in options else None
     engine = FaultyEngine(inner, Path(folder), label, paid="paid" in options)
     hosted = HostedEngine(solver, engine, is_default=True, cap=cap)

@@ -103,12 +103,30 @@ class TaskSolver:
 
         def store(place: int, charge: Charge, new: bool) -> None:
             """On the engine's thread."""
-            write = partial(self._bills.write, job, key, place, charge, new)
-            writing = _before_buying(write) if new else _persistently(write, "a charge")
+            write = partial(self._bills.write, job, key, place, charge, False)
+            writing = (
+                self._open(job, key, place, charge) if new else _persistently(write, "a charge")
+            )
             asyncio.run_coroutine_threadsafe(writing, loop).result()
 
         earlier = await self._bills.read(check_token("a job's id", job), key)
         return Bill(allowance, worker=self._worker, earlier=earlier, store=store)
+
+    async def _open(self, job: str, key: str, place: int, charge: Charge) -> None:
+        """Store a charge before its call. If that may have failed, the call is not made."""
+
+        async def strike_off() -> None:
+            if charge.id in (each.id for each in await self._bills.read(job, key)):
+                await self._bills.write(job, key, place, charge.unbilled(), new=False)
+
+        try:
+            await self._bills.write(job, key, place, charge, new=True)
+        except NATS_ERRORS as error:
+            if isinstance(error, TimeoutError):  # perhaps only the confirmation was lost
+                await _persistently(strike_off, "that a call was not made")
+            raise UnavailableError(
+                f"a paid call could not be recorded, so was not made: {error}"
+            ) from None
 
     async def _fetch(self, key: str) -> bytes:
         if (value := await self._data.get(key)) is None:
@@ -152,15 +170,6 @@ class PaidAnswers:
             *map(self._blobs.get, [f"paid.{job}.{key}", f"paid.{key}"])
         )
         return own or older
-
-
-async def _before_buying(write: Callable[[], Awaitable[None]]) -> None:
-    try:
-        await write()
-    except NATS_ERRORS as error:
-        raise UnavailableError(
-            f"a paid call could not be recorded, so was not made: {error}"
-        ) from None
 
 
 async def _persistently(write: Callable[[], Awaitable[None]], what: str) -> None:

@@ -232,3 +232,11 @@ def test_what_a_killed_worker_may_have_bought_from_a_plain_engine_is_counted(poo
     use = solvers.usage[pool.solver]
     assert (use.paid_calls, use.unconfirmed_calls, use.wasted_subproblems) == (2, 1, 1)
     assert "may have been bought twice" in solvers.warnings[0]
+
+
+def test_a_charge_that_was_stored_without_confirmation_is_struck_off(pool):
+    pool.start("a", "paid", "unconfirmed")
+    assert_solved(pool.solve(batch := pool.batch(1, 2)), batch)
+    stored = [(each.calls, each.confirmed) for _, each in pool.transport.charges("job")]
+    assert stored == [(0, True), (2, True)]
+    assert len(pool.journal()) == 2
