@@ -1,5 +1,6 @@
 """No solve outlives its job or its deadline, whatever its settings and whatever its engine."""
 
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -52,6 +53,19 @@ def test_an_engine_stops_at_the_deadline(load, monkeypatch, spec, model, effort,
     [outcome] = transport.solve([batch])
     assert isinstance(outcome, StoppedError)
     assert not transport._unheeded
+
+
+def test_ctrl_c_inside_neals_sampler_is_not_swallowed(load):
+    engine, batch = load("annealer:neal"), [Subproblem(chain(1000), effort=Effort.THOROUGH)]
+    engine.solve(batch, {"reads": "1"})
+    earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # of CPU time, far less than it needs
+            engine.solve(batch, {"reads": "60", "sweeps": "1000"})
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, earlier)
 
 
 def test_in_process_the_budget_ends_a_round_on_an_engine_that_does_not_stop(gate):

@@ -41,12 +41,12 @@ class NealEngine(Sampler[QuadraticModel, NealSettings]):
         scaled = normalised(model.as_vartype(Vartype.SPIN))
         # The sampler's own range reaches down to the smallest coefficient, and wastes most sweeps.
         hot, cold = temperature_range(ising_of(scaled))
-        stop = current_stop()
         samples = SimulatedAnnealingSampler().sample(
             to_dimod(scaled),
             seed=seed,
             num_reads=chosen.reads,
-            interrupt_function=lambda: stop.requested,  # asked between reads
+            # Asked between reads. In a Python function Ctrl-C would land, and be swallowed.
+            interrupt_function=current_stop().flag.item,
             beta_schedule_type="custom",
             beta_schedule=[*np.geomspace(1 / hot, 1 / cold, chosen.sweeps - 1), _FROZEN / cold],
         )

@@ -132,14 +132,10 @@ def test_a_terminal_shows_live_progress_and_ctrl_c_ends_the_job_cleanly():
         shown = b""
         while shown.count(b"mismatch") < 20:  # by then the kernels are loaded
             shown += os.read(screen, 4096)
-        pressed_at = 0
+        process.send_signal(signal.SIGINT)
         with suppress(OSError):  # how Linux says that the terminal has closed
             while more := os.read(screen, 4096):
                 shown += more
-                # A library's C code can swallow a signal. A user who sees it run on presses again.
-                if (frames := shown.count(b"mismatch")) >= pressed_at + 20:
-                    process.send_signal(signal.SIGINT)
-                    pressed_at = frames
         os.close(screen)
         assert (process.wait(), process.stdout.read()) == (130, b"")
     assert b"qpfmesh: interrupted" in shown
