@@ -3,6 +3,7 @@
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 
@@ -55,17 +56,29 @@ def test_an_engine_stops_at_the_deadline(load, monkeypatch, spec, model, effort,
     assert not transport._unheeded
 
 
-def test_ctrl_c_inside_neals_sampler_is_not_swallowed(load):
-    engine, batch = load("annealer:neal"), [Subproblem(chain(1000), effort=Effort.THOROUGH)]
-    engine.solve(batch, {"reads": "1"})
+@contextmanager
+def ending_by_ctrl_c(cpu_seconds):
     earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # of CPU time, far less than it needs
-            engine.solve(batch, {"reads": "60", "sweeps": "1000"})
+            signal.setitimer(signal.ITIMER_VIRTUAL, cpu_seconds)
+            yield
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, earlier)
+
+
+def test_ctrl_c_inside_neals_sampler_is_not_swallowed(load):
+    engine, batch = load("annealer:neal"), [Subproblem(chain(1000), effort=Effort.THOROUGH)]
+    engine.solve(batch, {"reads": "1"})
+    with ending_by_ctrl_c(0.05):
+        engine.solve(batch, {"reads": "60", "sweeps": "1000"})
+
+
+def test_ctrl_c_inside_highs_is_not_swallowed():
+    qpfmesh.optimize("case16ci", "switches", method="milp")
+    with ending_by_ctrl_c(0.5):
+        qpfmesh.optimize("case33bw", outage=2, method="milp")
 
 
 def test_in_process_the_budget_ends_a_round_on_an_engine_that_does_not_stop(gate):

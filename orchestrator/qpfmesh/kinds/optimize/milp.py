@@ -14,6 +14,7 @@ from qpfmesh.kinds.optimize.distflow import DistFlow
 from qpfmesh.kinds.optimize.problem import Problem
 from qpfmesh.kinds.optimize.search import Search
 from qpfmesh.model.grid import Floats
+from qpfmesh.solving.highs import run_highs
 from qpfmesh_protos.errors import require
 
 _OPTIONS = {
@@ -52,9 +53,7 @@ class _Run:
         self._model = DistFlow(highs, gear, problem.start.point, problem.aim, elastic)
         self._search, self._reported = search, 0.0
         self._found: list[Floats] = []
-        self._stopped: BaseException | None = None
         highs.cbMipSolution.subscribe(self._on_solution)
-        highs.cbMipInterrupt.subscribe(self._on_pause)
 
     def until(self, deadline: float) -> str:
         """The name of HiGHS's last status."""
@@ -62,9 +61,7 @@ class _Run:
         while (seconds := deadline - time.monotonic()) > 0:
             highs.setOptionValue("time_limit", seconds)
             model.suggest(self._search.best.point)
-            highs.run()
-            if self._stopped:
-                raise self._stopped
+            run_highs(highs, self._report)
             if (status := highs.getModelStatus().name) != "kOptimal":
                 return status
             self._judge(values := np.array(highs.getSolution().col_value))
@@ -84,12 +81,7 @@ class _Run:
         self._judge(np.array(event.data_out.mip_solution))
         self._reported = 0.0
 
-    def _on_pause(self, event: Any) -> None:
-        """A cancellation or Ctrl-C cannot pass through HiGHS, so it is raised afterwards."""
-        try:
-            if (now := time.monotonic()) > self._reported + _REPORT_SECONDS:
-                self._reported = now
-                self._search.report()
-        except BaseException as stopped:
-            self._stopped = stopped
-        event.interrupt(self._stopped is not None)
+    def _report(self) -> None:
+        if (now := time.monotonic()) > self._reported + _REPORT_SECONDS:
+            self._reported = now
+            self._search.report()

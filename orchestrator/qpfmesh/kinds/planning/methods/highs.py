@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from qpfmesh.kinds.planning.decisions import Decisions
 from qpfmesh.kinds.planning.linear import LinearModel
 from qpfmesh.kinds.planning.problem import Bits
+from qpfmesh.solving.highs import run_highs
 from qpfmesh_protos.errors import BudgetError, require
 from qpfmesh_protos.problems import Floats
 
@@ -61,7 +62,7 @@ class Highs:
         highs.changeColsIntegrality(size, np.arange(size), np.full(size, whole, dtype=np.uint8))
         if start is not None and free is None:
             highs.setSolution(size, np.arange(size), start.astype(np.float64))
-        highs.run()
+        run_highs(highs)
         info = highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
             self._seconds_left()  # a search that the clock ended says nothing of feasibility
