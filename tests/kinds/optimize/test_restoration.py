@@ -8,6 +8,7 @@ from tests.support.feeders import feeder
 from tests.support.trees import trees_of
 
 QUICK = (3, 6, 22, 25, 29, 35)
+LEAST_UNSUPPLIED_MW = 1.28  # in case33bw without branch 2, as HiGHS proves
 
 
 @pytest.mark.parametrize(
@@ -35,15 +36,20 @@ def test_the_fault_is_isolated_first_and_what_stays_dark_is_named():
 
 def test_a_partial_restoration_holds_the_limits_and_drops_no_healthy_bus():
     result = qpfmesh.optimize("case33bw", outage=2)
-    assert result.feasible and 0 < result.after.unsupplied_mw < result.before.unsupplied_mw / 2
+    assert result.feasible and result.after.unsupplied_mw == pytest.approx(LEAST_UNSUPPLIED_MW)
     assert not {2, 19, 20, 21, 22} & set(result.unsupplied_buses)
 
 
 @pytest.mark.slow
 def test_a_partial_restoration_resupplies_no_less_than_the_milp():
-    annealed, exact = (qpfmesh.optimize("case33bw", outage=2, method=m) for m in ("anneal", "milp"))
-    assert annealed.after.unsupplied_mw <= exact.after.unsupplied_mw + 1e-9
-    assert exact.feasible and exact.after.unsupplied_mw < exact.before.unsupplied_mw / 2
+    exact = qpfmesh.optimize("case33bw", outage=2, method="milp", time_limit=3000)
+    assert exact.feasible and exact.after.unsupplied_mw == pytest.approx(LEAST_UNSUPPLIED_MW)
+    assert not any("a better state may exist" in warning for warning in exact.warnings)
+    for seed in range(10):
+        annealed = qpfmesh.optimize("case33bw", outage=2, seed=seed)
+        assert (
+            annealed.feasible and annealed.after.unsupplied_mw <= exact.after.unsupplied_mw + 1e-9
+        )
 
 
 def test_the_milp_restores_with_the_fewest_actions():

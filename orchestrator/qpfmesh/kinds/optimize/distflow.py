@@ -22,6 +22,7 @@ from qpfmesh.model.topology import generator_kinds
 
 _TANGENTS = 1.5 ** -np.arange(1, 11)  # at first, as shares of the whole load
 _HEADROOM = 1.3  # of a flow over the load, for the losses
+_MOST_SQUARED_CURRENT = 25.0  # five times that of the whole load
 _HIGHEST_VM_PU = 1.2
 _PRECEDENCE = 100.0
 
@@ -102,6 +103,11 @@ class DistFlow:
         """Add the tangents at this solution."""
         for part, flow in enumerate(self._flow):
             self._add_tangents(part, values[flow] / np.maximum(values[self._v_sent], 0.1))
+
+    def exclude(self, values: Floats) -> None:
+        """Rule out this solution's tree."""
+        feeds = values[self._feeds] > 0.5
+        self._lp.rows(-np.inf, feeds.sum() - 1, (np.where(feeds, 1, -1), self._feeds, 0))
 
     def _add_tree(self) -> None:
         lp, start, size, inf = self._lp, self._start, len(self._branch), np.inf
@@ -189,6 +195,8 @@ class DistFlow:
         beyond = lp.columns(len(lowest), 0, inf if elastic else 0, _PRECEDENCE**3 / 2)
         lp.rows(0, inf, (1, self._v), (-lowest, self._supplied), (1, beyond))
         lp.rows(-inf, highest, (1, self._v), (-1, beyond))
+        for square in self._squares:  # or a current in an open branch could prop up a voltage
+            lp.rows(-inf, 0, (1, square), (-_MOST_SQUARED_CURRENT, self._feeds))
 
         ratings = limits.rating_mva.min(axis=0)[self._branch] / self._unit_mva
         rated = np.flatnonzero(ratings < inf)

@@ -2,6 +2,7 @@
 
 Each solution that HiGHS finds is judged by the AC power flow, like a solver's answer. The tangents
 at those solutions are then added, and HiGHS runs again, until its optimum is one that it had.
+An optimum that still breaks a limit in the AC power flow is ruled out, and the search goes on.
 """
 
 import time
@@ -13,6 +14,7 @@ from qpfmesh.kinds.optimize.controls.switches.switchgear import Switchgear
 from qpfmesh.kinds.optimize.distflow import DistFlow
 from qpfmesh.kinds.optimize.problem import Problem
 from qpfmesh.kinds.optimize.search import Search
+from qpfmesh.kinds.optimize.states import State
 from qpfmesh.model.grid import Floats
 from qpfmesh.solving.highs import run_highs
 from qpfmesh_protos.errors import require
@@ -52,6 +54,7 @@ class _Run:
             highs.setOptionValue(option, value)
         self._model = DistFlow(highs, gear, problem.start.point, problem.aim, elastic)
         self._search, self._reported = search, 0.0
+        self._strict = problem.aim.limits and not elastic
         self._found: list[Floats] = []
         highs.cbMipSolution.subscribe(self._on_solution)
 
@@ -64,18 +67,20 @@ class _Run:
             run_highs(highs, self._report)
             if (status := highs.getModelStatus().name) != "kOptimal":
                 return status
-            self._judge(values := np.array(highs.getSolution().col_value))
+            state = self._judge(values := np.array(highs.getSolution().col_value))
             optima.append(optimum := model.setting(values).tobytes())
             # Tangents at one solution leave it a little short of the truth, so it comes twice.
             if optima.count(optimum) > 1 + (optimum != self._search.best.settings[0].tobytes()):
-                return status
+                if not self._strict or (state and not state.point.violation_pu):
+                    return status
+                model.exclude(values)
             while self._found:
                 model.tighten(self._found.pop())
         return "kTimeLimit"
 
-    def _judge(self, values: Floats) -> None:
+    def _judge(self, values: Floats) -> State | None:
         self._found.append(values)
-        self._search.consider((self._model.setting(values),), self._search.best)
+        return self._search.consider((self._model.setting(values),), self._search.best)
 
     def _on_solution(self, event: Any) -> None:
         self._judge(np.array(event.data_out.mip_solution))

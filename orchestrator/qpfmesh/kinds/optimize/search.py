@@ -22,6 +22,7 @@ from qpfmesh.kinds.optimize.states import Settings, State, States, with_one
 from qpfmesh.model.grid import Integers
 
 _MOST_SINGLES = 4  # of an answer that failed, judged one by one
+_RARELY = 8  # restarts
 
 
 class Search:
@@ -56,7 +57,9 @@ class Search:
         self.report()
         while True:
             earlier = self.best
-            if self.restarts % 2 == 0 and self._aim.limits:
+            # Past the limits all load is picked up. Where that did not fit, it seldom will.
+            period = _RARELY if self.best.point.unsupplied_mw and self._aim.few_actions else 2
+            if self.restarts % period == 0 and self._aim.limits:
                 self._descend_past_limits()
             if self._aim.few_actions and self._present.point.unsupplied_mw:
                 # Lower losses leave room for more load, though they take more actions.

@@ -18,6 +18,7 @@ from qpfmesh.kinds.optimize.radial import NONE, Tree
 from qpfmesh.model.grid import Flags, Floats, Integers
 
 _MOST_WEIGHED = 24  # switches to close, or to open, in one round
+_MOST_DROPPED = 4  # parts, in a restart
 _PRECEDENCE = 100.0  # of the violation over the load, and of the load over the actions
 
 
@@ -59,17 +60,16 @@ class Restoration:
         return self._question(here, found)
 
     def shaken(self, setting: Integers, rng: np.random.Generator) -> Integers:
-        """Drop a random part of what was picked up, and perhaps take more, whatever the limits."""
+        """Whatever the limits: take everything and drop a few parts, or the other way round."""
         if not self.needed:
             return setting
-        if len(tops := self._droppable(tree := self._gear.tree(setting))):
-            setting = self._opened(setting, tree, [rng.choice(tops)])
-        for _ in range(rng.choice([0, 1, _MOST_WEIGHED])):
-            if not len(borders := self._borders(self._gear.tree(setting).place != NONE)):
-                break
-            setting = setting.copy()
-            setting[rng.choice(borders)] = 1
-        return setting
+        takes_all = rng.random() < 0.5
+        for _ in range(_MOST_WEIGHED * takes_all):
+            setting = self._with_random_pickup(setting, rng)
+        for _ in range(rng.integers(1, _MOST_DROPPED + 1)):
+            if len(tops := self._droppable(tree := self._gear.tree(setting))):
+                setting = self._opened(setting, tree, [rng.choice(tops)])
+        return setting if takes_all else self._with_random_pickup(setting, rng)
 
     def tidied(self, setting: Integers) -> Integers:
         """A switch between two dark buses stays as it was."""
@@ -77,6 +77,12 @@ class Restoration:
             return setting
         dark = (self._gear.tree(setting).place[self._gear.ends] == NONE).all(axis=1)
         return np.where(dark, self._start, setting)
+
+    def _with_random_pickup(self, setting: Integers, rng: np.random.Generator) -> Integers:
+        setting = setting.copy()
+        if len(borders := self._borders(self._gear.tree(setting).place != NONE)):
+            setting[rng.choice(borders)] = 1
+        return setting
 
     def _borders(self, supplied: Flags) -> Integers:
         return np.flatnonzero(supplied[self._gear.ends].sum(axis=1) == 1)
