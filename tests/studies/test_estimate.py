@@ -79,6 +79,15 @@ def test_it_is_near_the_vendors_bill(request, name, spec, fake):
     assert_near_the_bill(found, cloud)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["case14", "case118"])
+def test_it_is_near_ibms_bill(ibm, name):
+    ibm.use_full_size()
+    found = qpfmesh.estimate(name, solver="qaoa:ibm")
+    assert qpfmesh.solve(name, solver="qaoa:ibm").converged
+    assert_near_the_bill(found, ibm)
+
+
 @pytest.mark.parametrize(
     "job",
     [

@@ -23,6 +23,7 @@ from qpfmesh_services.qpu.embedded import (
 )
 from qpfmesh_services.qpu.embedding import Embedder, Embedding, Pattern
 from qpfmesh_services.qpu.leap import Decoded, Leap, Problem
+from qpfmesh_services.qpu.packing import pack
 from qpfmesh_services.qpu.program import Ranges, Reads
 from qpfmesh_services.qpu.simulated import PEGASUS_QUBITS, flawless_chip
 
@@ -92,7 +93,7 @@ class FlawlessAdvantage(EmbeddedSampler[AdvantageSettings]):
         for chosen in dict.fromkeys(task.chosen for task in tasks):
             alike = [position for position, task in enumerate(tasks) if task.chosen == chosen]
             patterns = [Pattern.of(tasks[position].model) for position in alike]
-            for placed in self._chip(chosen).embedder.pack(patterns, chosen.embedding):
+            for placed in pack(self._chip(chosen).embedder, patterns, chosen.embedding):
                 calls.append(_Call({alike[i]: each for i, each in placed.items()}, chosen))
         return calls
 

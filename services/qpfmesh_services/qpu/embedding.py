@@ -4,7 +4,6 @@ An embedding depends on the pattern and the graph alone. No search is bounded by
 by the job, so every worker finds the same one.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from minorminer import busclique
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import breadth_first_order
 
 from qpfmesh_protos.errors import TooLargeError
 from qpfmesh_protos.problems import Indices, QuadraticModel
@@ -27,9 +27,10 @@ _CACHED_PATTERNS = 1024
 _SPARSE = 1.5  # couplings a variable; a search for a denser pattern can take minutes
 _SEARCH_EFFORT = {"tries": 1, "max_no_improvement": 6, "chainlength_patience": 2}
 _NO_DEADLINE = 86_400
-# Free qubits, over those that a model takes alone, before it is tried beside others. A search that
-# fails is slow.
-_ROOM_NEEDED = {"clique": 1, "search": 2}
+# A compact search sees only a region of free qubits, this many times what a clique would take.
+_REGION = 1.6
+_REGIONS_TRIED = 8
+_LONGER_CHAINS = 2  # qubits more than in the clique's longest; a long chain freezes early
 
 Qubits = frozenset[int]
 _NONE: Qubits = frozenset()
@@ -96,7 +97,7 @@ class Embedder:
         self._edges = np.unique(np.sort(np.array(graph.edges, dtype=np.int32), axis=1), axis=0)
         self._stored = StoredChains(digest(np.sort(graph.nodes), self._edges))
         self._clique = lru_cache(_CACHED_PATTERNS)(self._find_clique)
-        self._found = lru_cache(_CACHED_PATTERNS)(self._find)
+        self.beside = lru_cache(_CACHED_PATTERNS)(self._find)
 
     def embed(self, pattern: Pattern, method: str) -> Embedding:
         """`auto` takes a clique embedding where one fits, and searches otherwise.
@@ -104,32 +105,16 @@ class Embedder:
         `fast` is for callers that would sooner split a model than wait: it searches only for
         sparse patterns.
         """
-        return self._alone(pattern, method)[1].embedding
+        return self.alone(pattern, method)[1].embedding
 
-    def pack(self, patterns: Sequence[Pattern], method: str) -> list[dict[int, Embedding]]:
-        """Side by side on as few chips as first fit finds, largest first. Keys are positions."""
-        chips: list[dict[int, Embedding]] = []
-        taken: list[Qubits] = []
-        for position in sorted(range(len(patterns)), key=lambda i: -patterns[i].size):
-            way, alone = self._alone(patterns[position], method)
-            for number, used in enumerate(taken):
-                room = self.qubits - len(used) >= len(alone.reserved) * _ROOM_NEEDED[way]
-                if room and (found := self._found(patterns[position], way, used)):
-                    chips[number][position] = found.embedding
-                    taken[number] = used | found.reserved
-                    break
-            else:
-                chips.append({position: alone.embedding})
-                taken.append(alone.reserved)
-        return chips
-
-    def _alone(self, pattern: Pattern, method: str) -> tuple[str, Found]:
-        if method != "search" and (found := self._found(pattern, "clique", _NONE)):
+    def alone(self, pattern: Pattern, method: str) -> tuple[str, Found]:
+        """On an empty chip, and the way that found it."""
+        if method != "search" and (found := self.beside(pattern, "clique", _NONE)):
             return "clique", found
         couplings = len(pattern.pairs)
         sparse = couplings <= _SPARSE * pattern.size
         searching = method in ("auto", "search") or (method == "fast" and sparse)
-        if searching and (found := self._found(pattern, "search", _NONE)):
+        if searching and (found := self.beside(pattern, "search", _NONE)):
             return "search", found
         raise TooLargeError(
             f"a model of {pattern.size} variables and {couplings} couplings does not embed"
@@ -137,13 +122,17 @@ class Embedder:
         )
 
     def _find(self, pattern: Pattern, way: str, used: Qubits) -> Found | None:
+        """On the qubits that are not `used`. The way is clique, search or compact."""
         current_stop().check()
         size, pairs = pattern.size, pattern.pairs
         if way == "clique":
             chains = self._clique(size, used)
+        elif way == "compact":
+            key = digest(way, size, pairs, sorted(used))
+            chains = self._stored.get(key, partial(self._search_compactly, pattern, used))
         else:
             key = digest(size, pairs, sorted(used))
-            chains = self._stored.get(key, partial(self._search, size, pairs, used))
+            chains = self._stored.get(key, partial(_search, pattern, self._free_edges(used)))
         if not chains:
             return None
         return Found(self._wire(chains, pairs), frozenset().union(*chains.values()))
@@ -156,18 +145,42 @@ class Embedder:
 
         return self._stored.get(digest(size, sorted(used)), search) if size <= self.qubits else {}
 
-    def _search(self, size: int, pairs: Indices, used: Qubits) -> Chains:
-        edges = self._edges[~np.isin(self._edges, list(used)).any(axis=1)]
-        if size > self.qubits - len(used) or max(len(pairs), 1) > len(edges):
+    def _search_compactly(self, pattern: Pattern, used: Qubits) -> Chains:
+        """In the first region of free qubits that takes it, going outward from one corner."""
+        if not (clique := self.beside(pattern, "clique", _NONE)):
             return {}
-        alone = [(variable, variable) for variable in range(size)]  # so that none is left out
-        return minorminer.find_embedding(
-            alone + pairs.tolist(),
-            edges.tolist(),
-            random_seed=0,
-            timeout=_NO_DEADLINE,
-            **_SEARCH_EFFORT,
-        )
+        wanted = int(_REGION * len(clique.embedding.qubits))
+        longest = clique.embedding.lengths.max() + _LONGER_CHAINS
+        edges, tries = self._free_edges(used), 0
+        free, passed = self._adjacency(edges), set(used)
+        for centre in self._outward:
+            if centre in passed:
+                continue
+            region = _by_distance(free, centre)[:wanted]
+            passed.update(region[: wanted // 3].tolist())
+            inside = edges[np.isin(edges, region).all(axis=1)]
+            # Gaps between other models have too few couplers to be worth a search.
+            if len(inside) < 0.55 * wanted * len(self._edges) / self.qubits:
+                continue
+            current_stop().check()
+            if (chains := _search(pattern, inside)) and max(map(len, chains.values())) <= longest:
+                return chains
+            if (tries := tries + 1) == _REGIONS_TRIED:
+                break
+        return {}
+
+    @cached_property
+    def _outward(self) -> list[int]:
+        whole = self._adjacency(self._edges)
+        corner = _by_distance(whole, int(np.bincount(self._edges.ravel()).argmax()))[-1]
+        return list(map(int, _by_distance(whole, corner)))
+
+    def _adjacency(self, edges: Indices) -> sp.csr_array:
+        shape = (self._edges.max() + 1,) * 2
+        return sp.csr_array((np.ones(len(edges)), tuple(edges.T)), shape)
+
+    def _free_edges(self, used: Qubits) -> Indices:
+        return self._edges[~np.isin(self._edges, list(used)).any(axis=1)]
 
     def _wire(self, chains: Chains, pairs: Indices) -> Embedding:
         """Choose a coupler for each pair, and drop the qubits that then serve nothing."""
@@ -187,6 +200,23 @@ class Embedder:
         position = np.zeros_like(owner)
         position[qubits] = np.arange(len(qubits))
         return Embedding(qubits, owner[qubits], position[links], pairs, position[couplers])
+
+
+def _search(pattern: Pattern, edges: Indices) -> Chains:
+    if pattern.size > len(np.unique(edges)) or max(len(pattern.pairs), 1) > len(edges):
+        return {}
+    alone = [(variable, variable) for variable in range(pattern.size)]  # so that none is left out
+    return minorminer.find_embedding(
+        alone + pattern.pairs.tolist(),
+        edges.tolist(),
+        random_seed=0,
+        timeout=_NO_DEADLINE,
+        **_SEARCH_EFFORT,
+    )
+
+
+def _by_distance(graph: sp.csr_array, start: int) -> Indices:
+    return breadth_first_order(graph, start, directed=False, return_predecessors=False)
 
 
 def _pruned(links: Indices, needed: Indices) -> Indices:

@@ -91,6 +91,14 @@ def test_64_scenarios_cost_at_most_twice_the_calls_of_one_power_flow(request, sp
     assert len(cloud.bill()) - one == batch.solvers[0].paid_calls == batch.rounds <= 2 * one
 
 
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_64_scenarios_fill_three_advantage_chips(leap):
+    leap.use_chip(16)
+    batch = qpfmesh.solve_batch("case14", load_steps(64), solver="qpu:advantage")
+    assert batch.converged and len(leap.bill()) == batch.solvers[0].paid_calls <= 3 * batch.rounds
+
+
 def test_a_budget_too_small_for_the_scenarios_still_buys_the_base_case(leap):
     """A round of all takes the hybrid solver longer than the least, which is 3 s."""
     budget = qpfmesh.Budget(device_seconds=18)

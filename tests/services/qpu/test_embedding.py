@@ -14,6 +14,7 @@ from qpfmesh_protos.errors import TooLargeError
 from qpfmesh_protos.problems import Effort, QuadraticModel, Vartype
 from qpfmesh_services.example_models import chain, grouped
 from qpfmesh_services.qpu.embedding import Embedder, Pattern
+from qpfmesh_services.qpu.packing import pack
 from qpfmesh_services.qpu.program import Ranges, program_of, vote
 from qpfmesh_services.qpu.simulated import EFFECTIVE_TEMPERATURE
 from qpfmesh_services.qpu.thermal import cool
@@ -41,12 +42,29 @@ def test_oceans_own_check_accepts_our_embeddings(graph, method, model):
     assert np.array_equal(np.sort(found.owners[found.couplers]), found.pairs)
 
 
-@pytest.mark.parametrize("method", ["clique", "search"])
+@pytest.mark.parametrize("method", ["clique", "search", "fast"])
 def test_models_that_share_a_chip_share_no_qubit(method):
     graph, models = pegasus_graph(4), [glass(size, density=0.5) for size in (6, 12, 8) * 6]
-    chips = Embedder(graph).pack(list(map(Pattern.of, models)), method)
-    assert sorted(position for chip in chips for position in chip) == list(range(len(models)))
+    chips = pack(Embedder(graph), list(map(Pattern.of, models)), method)
     assert len(chips) <= 3
+    assert_packed(chips, models, graph)
+
+
+def test_repeated_sparse_models_take_half_the_chips_of_cliques_and_are_searched_once(monkeypatch):
+    graph = pegasus_graph(6)
+    graph.remove_nodes_from(list(graph)[::37])
+    models = [glass(24, density=0.2), glass(14, density=0.3)] * 24 + [glass(9)]
+    embedder, patterns = Embedder(graph), list(map(Pattern.of, models))
+    chips = pack(embedder, patterns, "fast")
+    assert_packed(chips, models, graph)
+    assert 2 * len(chips) <= len(pack(embedder, patterns, "clique"))
+
+    monkeypatch.delattr(minorminer, "find_embedding")
+    assert_packed(pack(embedder, patterns[:27], "fast"), models[:27], graph)
+
+
+def assert_packed(chips, models, graph):
+    assert sorted(position for chip in chips for position in chip) == list(range(len(models)))
     for chip in chips:
         qubits = np.concatenate([found.qubits for found in chip.values()])
         assert len(set(qubits)) == len(qubits)
