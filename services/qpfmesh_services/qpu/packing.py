@@ -46,7 +46,7 @@ def pack(
 
 
 def _tiled(embedder: Embedder, patterns: Sequence[Pattern], method: str) -> list[_Chip]:
-    """The sparse patterns that come many times, as a batch's scenarios do, on chips that are all alike.
+    """Sparse patterns that come many times, as in a batch, on chips that are all alike.
 
     Compact embeddings fit twice as many as cliques, and take far longer to find. But one chip's
     serve for every chip and every round, however many scenarios are left.
