@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from qpfmesh.kinds.batch.alone import Alone
 from qpfmesh.kinds.batch.assessment import Assessor, Solution
 from qpfmesh.kinds.batch.outcome import ScenarioResult
 from qpfmesh.kinds.batch.scenarios import Editor, Scenario, TimeStep
@@ -55,15 +56,6 @@ class Member:
     index: int
     change: Complexes  # of the MVA into the grid, at each bus and then from each generator
     outage: int  # the branch's row
-
-
-@dataclass(frozen=True, eq=False)
-class Alone:
-    """A scenario for the full method."""
-
-    index: int
-    start: Complexes | None = None  # by bus; by default the base case's voltages
-    rounds: int = 0  # that it has taken part in
 
 
 def can_group(spec: BatchSpec, topology: Topology, network: Network) -> bool:

@@ -1,18 +1,16 @@
 """One batch: the base case first, and then its scenarios side by side, in groups or alone."""
 
-import logging
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-
 from qpfmesh.jobs.record import SolverUsage
+from qpfmesh.kinds.batch.alone import Alone, OneByOne, Unassessed
 from qpfmesh.kinds.batch.assessment import Assessor
-from qpfmesh.kinds.batch.groups import Alone, Groups, Steps, can_group
+from qpfmesh.kinds.batch.groups import Groups, Steps, can_group
 from qpfmesh.kinds.batch.outcome import ScenarioResult
 from qpfmesh.kinds.batch.result import BatchResult
 from qpfmesh.kinds.batch.scenarios import Editor
@@ -27,10 +25,7 @@ from qpfmesh.model.admittance import build_network
 from qpfmesh.model.grid import Grid
 from qpfmesh.model.network import Complexes, Network
 from qpfmesh.model.topology import Topology
-from qpfmesh.model.validate import validate
-from qpfmesh.solving.options import Budget
 from qpfmesh.solving.solvers import Solvers
-from qpfmesh.solving.transport import Cancelled
 from qpfmesh.solving.usage import cost_of
 from qpfmesh.wording import counted
 from qpfmesh_protos.errors import BudgetError, QpfmeshError
@@ -38,18 +33,10 @@ from qpfmesh_protos.errors import BudgetError, QpfmeshError
 if TYPE_CHECKING:
     from qpfmesh.kinds.power_flow.methods.multilevel import SharedLayouts
 
-log = logging.getLogger(__name__)
-
 _T = TypeVar("_T")
 _WORTH_MORE_CORES = 500  # buses; below this, a group spends its time in the interpreter
 _BUSES_SORTED_AT_ONCE = 2_000_000  # times scenarios; each holds its powers until it is solved
 _ROUGH_MISMATCH = 0.01  # in pu, and as a share of the first: near enough for scenarios to start
-
-
-@dataclass(frozen=True, eq=False)
-class _Unassessed:
-    alone: Alone
-    flow: PowerFlowResult
 
 
 class BatchRun:
@@ -65,8 +52,6 @@ class BatchRun:
         self._base_so_far: list[Progress] | None = []  # until the base case has ended
         self._grid = spec.grid.scaled(spec.options.load_scale)
         self._editor = Editor(self._grid)
-        # The scale is in the grid already, and the budget is the whole job's.
-        self._scenario_options = replace(spec.options, load_scale=1.0, budget=Budget())
 
     def resume(self, base: PowerFlowResult, finished: Iterable[ScenarioResult]) -> None:
         """Carry on from an earlier attempt's results."""
@@ -115,7 +100,7 @@ class BatchRun:
 
     @cached_property
     def _equations(self) -> tuple[Grid, Topology, Network]:
-        grid = prepared(self._grid, self._scenario_options)
+        grid = prepared(self._grid, replace(self._spec.options, load_scale=1.0))
         return grid, (topology := Topology.of(grid)), build_network(grid, topology)
 
     @cached_property
@@ -129,6 +114,10 @@ class BatchRun:
         if self._spec.options.method != "multilevel":
             return None
         return partial(method_named("multilevel").iterates, shared=self._layouts)
+
+    @cached_property
+    def _one_by_one(self) -> OneByOne:
+        return OneByOne(self._spec, self._editor, self._iterates)
 
     @property
     def _shares_base_rounds(self) -> bool:
@@ -148,11 +137,11 @@ class BatchRun:
     def _beside_the_base(self) -> Iterator[PowerFlowResult | ScenarioResult]:
         """If the budget cannot carry all of them, the base case is left to go on alone."""
         self._base_so_far = so_far = list[Progress]()
-        works: list[Callable[[Solvers], PowerFlowResult | _Unassessed | ScenarioResult]] = [
+        works: list[Callable[[Solvers], PowerFlowResult | Unassessed | ScenarioResult]] = [
             partial(self._solve_base, on_progress=so_far.append),
             *(partial(self._solve, Alone(index)) for index in range(len(self._spec.to_solve))),
         ]
-        early: deque[_Unassessed | ScenarioResult] = deque()
+        early: deque[Unassessed | ScenarioResult] = deque()
         try:
             for outcome in self._side_by_side(works, 1):
                 if isinstance(outcome, PowerFlowResult):
@@ -193,7 +182,7 @@ class BatchRun:
 
     def _solved(
         self, indices: Sequence[int], groups: Groups | None
-    ) -> Generator[_Unassessed | ScenarioResult, None, None]:
+    ) -> Generator[Unassessed | ScenarioResult, None, None]:
         alone = list(map(Alone, indices))
         if groups:
             grouped, alone = groups.sorted_out(indices)
@@ -218,41 +207,14 @@ class BatchRun:
                 else:
                     yield from running.round()
 
-    def _solve(self, alone: Alone, solvers: Solvers) -> _Unassessed | ScenarioResult:
-        try:
-            grid = self._editor.applied(self._spec.to_solve[alone.index])
-            if (start := self._base_voltage() if alone.start is None else alone.start) is not None:
-                start = np.pad(start, (0, len(grid.buses) - len(self._grid.buses)))
-            flow = solve_on(
-                solvers,
-                grid if self._spec.n_1 else validate(grid),
-                self._scenario_options,
-                warm_start=start,
-                iterates=self._iterates,
-            )
-            return _Unassessed(alone, flow)
-        except Cancelled:
-            raise
-        except Exception as error:
-            return self._failure(alone, solvers.rounds, error)
+    def _solve(self, alone: Alone, solvers: Solvers) -> Unassessed | ScenarioResult:
+        return self._one_by_one.solve(alone, self._base_voltage(), solvers)
 
-    def _finish(self, outcome: _Unassessed | ScenarioResult) -> ScenarioResult:
-        if isinstance(outcome, _Unassessed):
-            alone, flow = outcome.alone, outcome.flow
-            try:
-                outcome = self._assessor.assess(alone.index, flow, alone.rounds)
-            except Exception as error:
-                outcome = self._failure(alone, flow.rounds, error)
+    def _finish(self, outcome: Unassessed | ScenarioResult) -> ScenarioResult:
+        if isinstance(outcome, Unassessed):
+            outcome = self._one_by_one.assess(outcome, self._assessor)
         self.finished[outcome.index] = outcome
         return outcome
-
-    def _failure(self, alone: Alone, rounds: int, error: Exception) -> ScenarioResult:
-        index, reason = alone.index, str(error)
-        if not isinstance(error, QpfmeshError):
-            log.exception("scenario %d met a bug", index)
-            reason = f"internal error ({type(error).__name__}); see the log"
-        name = self._spec.to_solve[index].name
-        return ScenarioResult(index, name, "failed", reason, rounds=alone.rounds + rounds)
 
     def _base_voltage(self) -> Complexes | None:
         if self._base_so_far:

@@ -170,10 +170,8 @@ def _raise_to(use: LedgerUse, tallies: Iterable[tuple[str, Tally | LedgerTally]]
     own = use.tallies
     for name, tally in tallies:
         if (name in own or len(own) < _MOST_TALLIES) and tally.subproblems > own[name].subproblems:
-            own[name].subproblems, own[name].device_seconds = (
-                tally.subproblems,
-                tally.device_seconds,
-            )
+            own[name].subproblems = tally.subproblems
+            own[name].device_seconds = tally.device_seconds
     use.subproblems = sum(each.subproblems for each in own.values())
     use.device_seconds = math.fsum(each.device_seconds for each in own.values())
 
