@@ -237,6 +237,6 @@ def test_what_a_killed_worker_may_have_bought_from_a_plain_engine_is_counted(poo
 def test_a_charge_that_was_stored_without_confirmation_is_struck_off(pool):
     pool.start("a", "paid", "unconfirmed")
     assert_solved(pool.solve(batch := pool.batch(1, 2)), batch)
-    stored = [(each.calls, each.confirmed) for _, each in pool.transport.charges("job")]
-    assert stored == [(0, True), (2, True)]
+    own = [charge for solver, charge in pool.transport.charges("job") if solver == pool.solver]
+    assert [(each.calls, each.confirmed) for each in own] == [(0, True), (2, True)]
     assert len(pool.journal()) == 2
