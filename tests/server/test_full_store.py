@@ -1,5 +1,6 @@
 """A store that fills refuses new jobs, loses none, and recovers once there is room."""
 
+import asyncio
 import resource
 
 import pytest
@@ -7,9 +8,10 @@ import pytest
 from qpfmesh.jobs.states import state_name
 from qpfmesh.mesh.nats_server import NatsServer
 from qpfmesh.mesh.supervisor import durable_nats, supervised
+from qpfmesh.server.store.streams import HUB, RESERVE_SUBJECT
 from qpfmesh_protos.errors import UnavailableError
 from tests.support.command import invoke
-from tests.support.jobs import on_nats, right_result, spec, take_every_byte
+from tests.support.jobs import on_nats, right_result, spec, stored_subjects, take_every_byte
 from tests.support.mesh import Mesh, wait_until
 from tests.support.tools import debians_nats_server
 
@@ -84,6 +86,16 @@ def test_with_no_byte_to_spare_jobs_wait_and_can_be_cancelled_and_deleted(mesh, 
         finally:
             give_back(mesh)
         right_result(client, kept)
+
+
+def test_padding_that_a_crash_left_is_given_up_too(mesh):
+    padding = f"{RESERVE_SUBJECT}.margin.1", bytes(2**19)
+    on_nats(mesh.nats, lambda connection: connection.jetstream.publish(*padding))
+    try:
+        on_nats(mesh.nats, lambda connection: asyncio.wait_for(take_every_byte(connection), 120))
+        assert padding[0] not in stored_subjects(mesh.nats, HUB)
+    finally:
+        give_back(mesh)
 
 
 @pytest.mark.slow

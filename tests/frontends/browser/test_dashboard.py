@@ -69,10 +69,13 @@ def test_a_paid_job_asks_first_and_can_be_cancelled(page, sign_in, gate):
     sign_in("ada", "submit")
     fill_in_gated_job(page, gate, "gated:paid")
 
+    # Answered in a handler, since a dialog that opens soon enough holds up the click.
+    before_consent = []
+    page.once("dialog", lambda dialog: (before_consent.append(gate.arrivals()), dialog.accept()))
     with page.expect_event("dialog") as asked:
         page.get_by_role("button", name="Run").click()
-    assert "gated:paid cost money" in asked.value.message and not gate.arrivals()
-    asked.value.accept()
+    assert "gated:paid cost money" in asked.value.message and before_consent == [[]]
+    expect(page.get_by_role("button", name="Cancel the job")).to_be_visible()
     wait_until(gate.holder)
     page.get_by_role("button", name="Cancel the job").click()
 

@@ -101,7 +101,9 @@ class Room:
             self._reserves = await self._present()
             if unless_changed_from in (None, self._reserves):
                 name = _FOR_JOBS if _FOR_JOBS in self._reserves else _FOR_RECORDS
-                await self._remove(name)
+                # With any padding that was left when setting it aside was cut short.
+                for each in {_MARGIN, _FOR_JOBS, name}:
+                    await self._remove(each)
                 await self._drop_structures()
 
     async def stored_bytes(self) -> int:
