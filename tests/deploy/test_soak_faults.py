@@ -11,14 +11,18 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import closing, suppress
 from copy import deepcopy
+from functools import cache
 
 import pytest
 
+from qpfmesh.jobs.context import JobContext
 from qpfmesh.jobs.registry import COMMANDS, kind_named
 from qpfmesh.jobs.runner import run
 from qpfmesh.mesh.target import Target
+from qpfmesh.solving.local import LocalTransport
+from qpfmesh.solving.solvers import Solvers
 from qpfmesh_protos.errors import InputError, UnavailableError
 from tests.deploy.containers import ROOT
 from tests.deploy.relay import Relay
@@ -48,6 +52,25 @@ KINDS = {
     "planning": (1, "demo", {}, lambda result: [result.net_utility]),
     "three_phase": (1, FEEDER, {}, lambda result: [1e3 * result.losses_mw]),
 }
+
+
+@cache
+def plan_from(checkpoint):
+    """In process: the net utility that the search ends with, and the checkpoints on its way."""
+    kind, saved = kind_named("planning"), {}
+    request = kind.read_request(KINDS["planning"][1])
+    with closing(LocalTransport()) as transport:
+        context = JobContext(Solvers.of_job(request.options, transport), lambda event: None)
+        context.checkpoint, context.report = checkpoint, lambda _, at: saved.setdefault(at())
+        return kind.run(request, context).net_utility, list(saved)
+
+
+def net_utilities_after(takeovers, checkpoint=None):
+    """A resumed search takes another path, which its checkpoint alone decides."""
+    net_utility, later = plan_from(checkpoint)
+    yield net_utility
+    for each in later if takeovers else ():
+        yield from net_utilities_after(takeovers - 1, each)
 
 
 class Soak:
@@ -81,8 +104,9 @@ class Soak:
                 events = [each.sequence for each in updates if each.HasField("event")]
                 assert events == [*range(1, last.job.events + 1)]
                 figures = KINDS[kind][3](result := client.result(job_id))
-                if kind == "planning" and last.job.attempts > 1:  # a resumed search may end higher
-                    assert result.feasible and figures[0] >= self.right[kind][0] - 1e-5
+                if kind == "planning":
+                    right = net_utilities_after(last.job.attempts - 1)
+                    assert result.feasible and pytest.approx(figures[0], abs=1e-5) in right
                 else:
                     assert figures == pytest.approx(self.right[kind], abs=1e-5, nan_ok=True), kind
                 last.job.ClearField("result")
