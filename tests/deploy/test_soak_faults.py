@@ -55,22 +55,21 @@ KINDS = {
 
 
 @cache
-def plan_from(checkpoint):
+def plan_from(request, checkpoint):
     """In process: the net utility that the search ends with, and the checkpoints on its way."""
     kind, saved = kind_named("planning"), {}
-    request = kind.read_request(KINDS["planning"][1])
     with closing(LocalTransport()) as transport:
         context = JobContext(Solvers.of_job(request.options, transport), lambda event: None)
         context.checkpoint, context.report = checkpoint, lambda _, at: saved.setdefault(at())
         return kind.run(request, context).net_utility, list(saved)
 
 
-def net_utilities_after(takeovers, checkpoint=None):
+def net_utilities_after(request, takeovers, checkpoint=None):
     """A resumed search takes another path, which its checkpoint alone decides."""
-    net_utility, later = plan_from(checkpoint)
+    net_utility, later = plan_from(request, checkpoint)
     yield net_utility
     for each in later if takeovers else ():
-        yield from net_utilities_after(takeovers - 1, each)
+        yield from net_utilities_after(request, takeovers - 1, each)
 
 
 class Soak:
@@ -85,10 +84,11 @@ class Soak:
         self.leaf = sites.leaf("delft", dial=[self.relay.port])
         self.orchestrators = [sites.orchestrator("--lease-seconds=8") for _ in range(2)]
         self.workers = sites.workers("gated:paid", leaf=self.leaf) + sites.workers("gated:free")
-        self.specs, self.right = {}, {}
+        self.requests, self.specs, self.right = {}, {}, {}
         for name in COMMANDS:
             (_, source, options, figures), kind = KINDS[name], kind_named(name)
-            self.specs[name] = kind.spec(request := kind.read_request(source, **options))
+            self.requests[name] = request = kind.read_request(source, **options)
+            self.specs[name] = kind.spec(request)
             self.right[name] = figures(run(kind, request, Target()))
         self._scratch = scratch
         with sites.client("ops") as ops:
@@ -105,7 +105,7 @@ class Soak:
                 assert events == [*range(1, last.job.events + 1)]
                 figures = KINDS[kind][3](result := client.result(job_id))
                 if kind == "planning":
-                    right = net_utilities_after(last.job.attempts - 1)
+                    right = net_utilities_after(self.requests[kind], last.job.attempts - 1)
                     assert result.feasible and pytest.approx(figures[0], abs=1e-5) in right
                 else:
                     assert figures == pytest.approx(self.right[kind], abs=1e-5, nan_ok=True), kind
