@@ -8,7 +8,7 @@ import pytest
 from qpfmesh.jobs.states import state_name
 from qpfmesh.mesh.nats_server import NatsServer
 from qpfmesh.mesh.supervisor import durable_nats, supervised
-from qpfmesh.server.store.streams import HUB, RESERVE_SUBJECT
+from qpfmesh.server.store.streams import HUB, RECORD_SUBJECT, RECORDS, RESERVE_SUBJECT
 from qpfmesh_protos.errors import UnavailableError
 from tests.support.command import invoke
 from tests.support.jobs import on_nats, right_result, spec, stored_subjects, take_every_byte
@@ -86,6 +86,19 @@ def test_with_no_byte_to_spare_jobs_wait_and_can_be_cancelled_and_deleted(mesh, 
         finally:
             give_back(mesh)
         right_result(client, kept)
+
+
+def test_a_job_deleted_in_a_full_store_gets_its_tombstone_later(mesh):
+    """Without one, its earlier revisions come back when nats-server is killed."""
+    with mesh.client() as client:
+        right_result(client, job_id := client.submit(spec(method="newton")).id)
+        on_nats(mesh.nats, take_every_byte)
+        try:
+            client.delete(job_id)
+        finally:
+            give_back(mesh)
+        wait_until(lambda: f"{RECORD_SUBJECT}.{job_id}" in stored_subjects(mesh.nats, RECORDS), 30)
+        assert job_id not in [job.id for job in client.jobs()]
 
 
 def test_padding_that_a_crash_left_is_given_up_too(mesh):

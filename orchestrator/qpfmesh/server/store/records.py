@@ -1,6 +1,8 @@
 """One record for each job, changed only by compare-and-set."""
 
+import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from nats.js.api import Header, RawStreamMsg
@@ -13,12 +15,14 @@ from qpfmesh.server.store.streams import (
     StoreFullError,
     Streams,
 )
+from qpfmesh_protos.errors import UnavailableError
 from qpfmesh_protos.v1 import jobs_pb2
 from qpfmesh_protos.v1.job_store_pb2 import JobRecord
 
 FORMAT_VERSION = 1
 PURGED = b"purged"  # the notice of a deletion that left no tombstone
 
+_AWAIT_ROOM_SECONDS = 1.0
 _UNFINISHED = (jobs_pb2.JOB_STATE_QUEUED, jobs_pb2.JOB_STATE_RUNNING)
 _WRONG_REVISION = (10071, 10164)
 
@@ -73,6 +77,7 @@ class Records:
     def __init__(self, streams: Streams, on_write: OnWrite) -> None:
         self._streams = streams
         self._on_write = on_write
+        self._tombstones_owed: set[asyncio.Task[None]] = set()
 
     async def read(self, job_id: str) -> Stored | None:
         return Stored.of(await self._last(job_id))
@@ -109,9 +114,22 @@ class Records:
                 f"{CHANGE_SUBJECT}.{old.job.id}",
             )
             await self._streams.persist(lambda: notify(subject, PURGED))
+            self._tombstones_owed.add(task := asyncio.create_task(self._leave_tombstone(old)))
+            task.add_done_callback(self._tombstones_owed.discard)
 
     async def remove_tombstone(self, revision: int) -> None:
         await self._streams.remove_message(RECORDS, revision)
+
+    async def _leave_tombstone(self, old: Stored) -> None:
+        """Once there is room. Without one, a crash of NATS can bring an older revision back."""
+        while True:
+            with suppress(UnavailableError):
+                found = Stored.of(last := await self._last(old.job.id))
+                if last and not (found and found.record.folder == old.record.folder):
+                    return
+                if await self._swap(old.job.id, None, found.revision if found else 0):
+                    return
+            await asyncio.sleep(_AWAIT_ROOM_SECONDS)
 
     async def _last(self, job_id: str) -> RawStreamMsg | None:
         return await self._streams.message(RECORDS, f"{RECORD_SUBJECT}.{job_id}")
