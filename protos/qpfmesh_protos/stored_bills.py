@@ -29,16 +29,15 @@ class StoredBills:
 
     def __init__(self, connection: Connection, solver: str) -> None:
         self._jetstream = connection.jetstream
-        self._location = Subjects(solver).answers
+        self._subjects = Subjects(solver)
+        self._stream = self._subjects.answers.stream
 
     async def read(self, job: str, key: str) -> list[Charge]:
         charges: list[Charge] = []
         for place in range(MOST_CHARGES):
             subject = self._subject(job, key, place)
             try:
-                message = await self._jetstream.get_msg(
-                    self._location.stream, subject=subject, direct=True
-                )
+                message = await self._jetstream.get_msg(self._stream, subject=subject, direct=True)
                 stored = bus_pb2.StoredCharge.FromString(message.data or b"")
             except NotFoundError:
                 break
@@ -62,10 +61,10 @@ class StoredBills:
         """Of all the job's bills. A lab has no right to list them."""
         try:
             firsts = self._subject(job, "*", 0)
-            info = await self._jetstream.stream_info(self._location.stream, subjects_filter=firsts)
+            info = await self._jetstream.stream_info(self._stream, subjects_filter=firsts)
         except NotFoundError:
             return []
         return [subject.split(".")[-2] for subject in info.state.subjects or ()]
 
     def _subject(self, job: str, key: str, place: int) -> str:
-        return f"{self._location.prefix}.bill.{job}.{key}.{place}"
+        return f"{self._subjects.bills(job)}.{key}.{place}"

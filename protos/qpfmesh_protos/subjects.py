@@ -48,6 +48,10 @@ class Subjects:
         self.answers = BlobStream(_ANSWERS + self._token, f"qpfmesh.answers.{self._token}")
         self.tallies = f"{self.answers.prefix}.tally"  # then a lab, a worker and a serial
 
+    def bills(self, job: str) -> str:
+        """Then a bill's key, and a charge's place on it."""
+        return f"{self.answers.prefix}.bill.{job}"
+
     def heartbeat(self, lab: str, worker: str) -> str:
         return f"qpfmesh.workers.{self._token}.{lab}.{worker}"
 
@@ -71,6 +75,11 @@ def answers_solver(stream: str) -> str | None:
 def _solver_after(prefix: str, stream: str) -> str | None:
     token = stream.removeprefix(prefix)
     return token.replace(_SEPARATOR, ":") if token != stream and _SEPARATOR in token else None
+
+
+def paid_answers(job: str) -> str:
+    """How the keys of a job's paid answers begin, in an answers stream."""
+    return f"paid.{job}"
 
 
 def replies_to(orchestrator: str) -> str:

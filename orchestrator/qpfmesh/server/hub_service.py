@@ -15,12 +15,12 @@ from qpfmesh.server.store.ledger import summed_rows
 from qpfmesh.solving.nats.registry import ServedWorker
 from qpfmesh_protos.errors import InputError, UnavailableError
 from qpfmesh_protos.subjects import CONSUMER, Subjects
+from qpfmesh_protos.tallies import DAY_SECONDS
 from qpfmesh_protos.v1 import hub_pb2 as pb
 from qpfmesh_protos.v1.hub_pb2_grpc import HubServiceServicer
 
 HUB_SERVICE = pb.DESCRIPTOR.services_by_name["HubService"].full_name
 
-_DAY_SECONDS = 86400
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ class HubService(HubServiceServicer):
         async with refusals(context):
             caller = self._hub.access.caller(context.invocation_metadata())
             since = _midnight(request.first_day) if request.first_day else 0.0
-            until = _midnight(request.last_day) + _DAY_SECONDS if request.last_day else math.inf
+            until = _midnight(request.last_day) + DAY_SECONDS if request.last_day else math.inf
             await (ledger := self._hub.accounts.ledger).catch_up()
             clients = list(ledger.by_client) if caller.admin else [caller.name]
             entries = [entry for name in clients for entry in ledger.by_client[name].values()]

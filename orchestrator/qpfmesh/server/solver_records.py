@@ -8,7 +8,7 @@ from qpfmesh.server.accounts import Accounts
 from qpfmesh.server.store.index import JobIndex
 from qpfmesh.server.store.streams import Streams
 from qpfmesh_protos.errors import UnavailableError
-from qpfmesh_protos.subjects import Subjects, answers_solver
+from qpfmesh_protos.subjects import Subjects, answers_solver, paid_answers
 from qpfmesh_protos.tallies import DAY_SECONDS, read_tallies
 
 _LOOK_SECONDS = 1.0
@@ -64,10 +64,10 @@ class SolverRecords:
                 closed.popleft()
             _, job = closed[0]
             if all(entry.job != job for _, entry in self._ledger.accounts.values()):
-                await self._streams.remove(stream, f"{own.answers.prefix}.paid.{job}.>")
+                await self._streams.remove(stream, f"{own.answers.prefix}.{paid_answers(job)}.>")
                 # With a call's bill, a worker that returns can still cancel it at the vendor.
                 if not any(each.use.unconfirmed for each in self._ledger.by_job[job].values()):
-                    await self._streams.remove(stream, f"{own.answers.prefix}.bill.{job}.>")
+                    await self._streams.remove(stream, f"{own.bills(job)}.>")
             closed.popleft()
 
     async def _bytes_in(self, stream: str) -> int:

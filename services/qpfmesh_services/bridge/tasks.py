@@ -17,7 +17,7 @@ from qpfmesh_protos.nats_connection import NATS_ERRORS, Connection
 from qpfmesh_protos.settings import check_token
 from qpfmesh_protos.stopping import Stop
 from qpfmesh_protos.stored_bills import StoredBills, bill_key
-from qpfmesh_protos.subjects import VERSION, Subjects
+from qpfmesh_protos.subjects import VERSION, Subjects, paid_answers
 from qpfmesh_protos.v1 import bus_pb2, solver_pb2
 from qpfmesh_protos.wire import Structure, allowance_from_wire
 from qpfmesh_services.host.hosted import HostedEngine
@@ -162,12 +162,14 @@ class PaidAnswers:
 
     async def store(self, job: str, key: str, answer: solver_pb2.Answer) -> None:
         record = bus_pb2.StoredAnswer(version=VERSION, answer=answer).SerializeToString()
-        await _persistently(partial(self._blobs.put, f"paid.{job}.{key}", record), "a paid answer")
+        await _persistently(
+            partial(self._blobs.put, f"{paid_answers(job)}.{key}", record), "a paid answer"
+        )
 
     async def _record(self, job: str, key: str) -> bytes | None:
         """The first release's workers leave the job out of the key."""
         own, older = await asyncio.gather(
-            *map(self._blobs.get, [f"paid.{job}.{key}", f"paid.{key}"])
+            *map(self._blobs.get, [f"{paid_answers(job)}.{key}", f"paid.{key}"])
         )
         return own or older
 

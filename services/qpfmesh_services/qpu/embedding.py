@@ -132,7 +132,7 @@ class Embedder:
             chains = self._stored.get(key, partial(self._search_compactly, pattern, used))
         else:
             key = digest(size, pairs, sorted(used))
-            chains = self._stored.get(key, partial(_search, pattern, self._free_edges(used)))
+            chains = self._stored.get(key, lambda: _search(pattern, self._free_edges(used)))
         if not chains:
             return None
         return Found(self._wire(chains, pairs), frozenset().union(*chains.values()))

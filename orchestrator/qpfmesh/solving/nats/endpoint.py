@@ -26,7 +26,6 @@ from qpfmesh_protos.v1 import bus_pb2
 from qpfmesh_protos.wire import bill_from_wire
 
 SETTLE_SECONDS = 5.0  # for a paid worker that was stopped to say what it was billed
-SHARED = "shared"  # in place of the job of a task that serves several
 _POLL_SECONDS = 0.25
 _CLOSE_SECONDS = 2.0
 _FALSE_ANSWERS = Counter("qpfmesh_bus_false_answers", "Replies that failed the checks.", ["solver"])

@@ -28,6 +28,7 @@ from qpfmesh_protos.nats_connection import NATS_ERRORS, Connection
 from qpfmesh_protos.problems import Answer
 from qpfmesh_protos.stored_bills import StoredBills, bill_key
 from qpfmesh_protos.subjects import CONSUMER, SILENCE_SECONDS, VERSION, BlobStream, Subjects
+from qpfmesh_protos.tallies import DAY_SECONDS
 from qpfmesh_protos.v1 import bus_pb2, solver_pb2
 from qpfmesh_protos.wire import (
     Structure,
@@ -39,7 +40,6 @@ from qpfmesh_protos.wire import (
 
 _DATA_SECONDS = 900.0
 _REUSE_SECONDS = 0.8 * _DATA_SECONDS  # a task may wait a while before its structures are read
-_DAY_SECONDS = 86400.0
 _MOST_WORKERS = 16384  # waiting on one queue
 _LISTING_SECONDS = 0.5
 # All that the labs of one solver may have stored at once. It is short of a round number, since
@@ -128,9 +128,9 @@ class WorkQueue:
             subjects=[f"{own.work}.>"],
             retention=RetentionPolicy.WORK_QUEUE,
             storage=StorageType.MEMORY,
-            max_age=_DAY_SECONDS,
+            max_age=DAY_SECONDS,
         )
-        blobs = _blob_config(own.data, _DATA_SECONDS), _blob_config(own.answers, _DAY_SECONDS)
+        blobs = _blob_config(own.data, _DATA_SECONDS), _blob_config(own.answers, DAY_SECONDS)
         await asyncio.gather(*map(self.connection.ensure_stream, (queue, *blobs)))
         await self._limit_answers()
         consumer = ConsumerConfig(

@@ -16,7 +16,7 @@ from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 from qpfmesh.solving.nats.delivery import TASKS, cut
-from qpfmesh.solving.nats.endpoint import SETTLE_SECONDS, SHARED, Endpoint
+from qpfmesh.solving.nats.endpoint import SETTLE_SECONDS, Endpoint
 from qpfmesh.solving.transport import Batch
 from qpfmesh_protos.billing import UNLIMITED, Charge
 from qpfmesh_protos.errors import InputError, OversizedAnswerError, SolverError
@@ -26,6 +26,7 @@ from qpfmesh_protos.v1 import bus_pb2, solver_pb2
 from qpfmesh_protos.wire import answer_from_wire, fill_request
 
 SHORT_SECONDS = 0.1  # in the engine, for a whole round
+_SHARED = "shared"  # in place of the job of a task that serves several
 _REPLY_SECONDS = 2.0  # after this long, the round is sent again
 _TASK_SECONDS = 0.003  # of work; with less, a second task costs more than it saves
 
@@ -139,7 +140,7 @@ class ShortRounds:
 
     def _send_task(self, parts: list[Part]) -> None:
         endpoint, first = self._endpoint, parts[0]
-        job = first.job if all(part.job == first.job for part in parts) else SHARED
+        job = first.job if all(part.job == first.job for part in parts) else _SHARED
         keys = set().union(*(part.pack_keys for part in parts))
         task = bus_pb2.Task(version=VERSION, job=job, orchestrator=endpoint.id, pack_keys=keys)
         task.request.settings.update(first.batch.settings)

@@ -64,12 +64,12 @@ class Restoration:
         if not self.needed:
             return setting
         takes_all = rng.random() < 0.5
-        for _ in range(_MOST_WEIGHED * takes_all):
-            setting = self._with_random_pickup(setting, rng)
+        if takes_all:
+            setting = self._with_random_pickups(setting, _MOST_WEIGHED, rng)
         for _ in range(rng.integers(1, _MOST_DROPPED + 1)):
             if len(tops := self._droppable(tree := self._gear.tree(setting))):
                 setting = self._opened(setting, tree, [rng.choice(tops)])
-        return setting if takes_all else self._with_random_pickup(setting, rng)
+        return setting if takes_all else self._with_random_pickups(setting, 1, rng)
 
     def tidied(self, setting: Integers) -> Integers:
         """A switch between two dark buses stays as it was."""
@@ -78,9 +78,13 @@ class Restoration:
         dark = (self._gear.tree(setting).place[self._gear.ends] == NONE).all(axis=1)
         return np.where(dark, self._start, setting)
 
-    def _with_random_pickup(self, setting: Integers, rng: np.random.Generator) -> Integers:
+    def _with_random_pickups(
+        self, setting: Integers, most: int, rng: np.random.Generator
+    ) -> Integers:
         setting = setting.copy()
-        if len(borders := self._borders(self._gear.tree(setting).place != NONE)):
+        for _ in range(most):
+            if not len(borders := self._borders(self._gear.tree(setting).place != NONE)):
+                break
             setting[rng.choice(borders)] = 1
         return setting
 
